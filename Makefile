@@ -1,0 +1,42 @@
+PYTHON ?= python3
+BIN := $(CURDIR)/.venv/bin
+INSTALLED := .venv/.installed
+export PATH := $(BIN):$(PATH)
+
+.PHONY: reproduce test lint export notebooks student site lab
+
+reproduce: $(INSTALLED) ## Run the quick profile, then redraw the committed figures and tables
+	tvf reproduce --profile quick
+	tvf reproduce --profile open --from-scores
+
+test: lint ## Everything that CI runs
+	OMP_NUM_THREADS=1 nbdev-test --path nbs/tools --n-workers 2
+	OMP_NUM_THREADS=1 pytest -n 2 --dist worksteal
+
+lint: $(INSTALLED)
+	ruff check .
+	ruff format --check .
+	mypy
+
+export: $(INSTALLED) ## Regenerate tvf/ from nbs/
+	ruff format nbs
+	nbdev-export
+
+notebooks: export ## Rerun the chapters and the tools, and store their outputs
+	find nbs -name '*.ipynb' -not -path '*/reproduce/*' -not -path '*/.*' -print0 | xargs -0 -n 1 -P 2 jupyter execute --inplace
+	nbdev-clean
+
+student: $(INSTALLED) ## The chapters without solutions, in build/student
+	python -c "from tvf.course.student import build_edition; print(build_edition('build/student'))"
+
+site: $(INSTALLED) ## The static site, in build/site
+	python -c "from tvf.course.site import build_site; print(build_site('build/site'))"
+
+lab: $(INSTALLED) ## Open the chapters in JupyterLab
+	jupyter lab nbs/index.ipynb
+
+$(INSTALLED): pyproject.toml constraints.txt
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "tvf needs Python 3.11 or later; try: make PYTHON=python3.11")'
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --constraint constraints.txt --editable '.[dev]'
+	touch $@

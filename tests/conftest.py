@@ -1,0 +1,113 @@
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+from tvf.data.sample import sample_pair
+
+ROOT = Path(__file__).parent.parent
+TVF = str(Path(sys.executable).with_name("tvf"))
+
+settings.register_profile("seeded", derandomize=True, max_examples=25, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+def needs(*programs):
+    missing = [program for program in programs if not shutil.which(program)]
+    return pytest.mark.skipif(bool(missing), reason=f"not installed: {', '.join(missing)}")
+
+
+def run(*command, **options):
+    done = subprocess.run(list(map(str, command)), capture_output=True, **options)
+    assert done.returncode == 0, done.stderr.decode()[-3000:]
+    return done.stdout
+
+
+@pytest.fixture(autouse=True)
+def data_folder(tmp_path, monkeypatch):
+    """No test sees, or changes, the corpora of whoever runs it."""
+    monkeypatch.setenv("TVF_DATA", str(tmp_path / "tvf-data"))
+    monkeypatch.setenv("TVF_MIRROR", str(tmp_path / "no-mirror"))
+    return tmp_path / "tvf-data"
+
+
+@pytest.fixture(scope="session")
+def assets():
+    if not os.environ.get("TVF_TEST_ASSETS"):
+        pytest.skip(
+            "needs real recordings and third-party weights: set TVF_TEST_ASSETS (see docs/development.md)"
+        )
+    return Path(os.environ["TVF_TEST_ASSETS"])
+
+
+@pytest.fixture(scope="session")
+def real_pairs(assets):
+    """(noisy, clean) paths of real Valentini test files."""
+    folder = assets / "data" / "mini" / "test"
+    return [(path, folder / "clean" / path.name) for path in sorted((folder / "noisy").iterdir())]
+
+
+@pytest.fixture(scope="session")
+def pair():
+    return sample_pair()
+
+
+@pytest.fixture(scope="session")
+def noisy(pair):
+    return pair[0]
+
+
+@pytest.fixture
+def tvf_command(monkeypatch, capfd):
+    """Run the command line in this process. Gives the exit code, standard output and standard error."""
+    from tvf.cli import main
+
+    def command(*arguments):
+        capfd.readouterr()
+        monkeypatch.setattr(sys, "argv", ["tvf", *map(str, arguments)])
+        with pytest.raises(SystemExit) as stopped:
+            main()
+        return (stopped.value.code or 0, *capfd.readouterr())
+
+    return command
+
+
+@pytest.fixture
+def refused(tvf_command):
+    """Assert that a command fails with one line that names the cause."""
+
+    def check(cause, *arguments):
+        code, _, error = tvf_command(*arguments)
+        assert code != 0
+        assert len(error.splitlines()) == 1, error
+        assert cause in error
+
+    return check
+
+
+@pytest.fixture
+def browser_page():
+    """A page in headless Chromium that may load local files only, and must raise no script error."""
+    from playwright.sync_api import sync_playwright
+
+    program = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+    if not program:
+        pytest.skip("not installed: chromium")
+    flags = [
+        "--disable-background-networking",
+        "--disable-component-update",
+        "--disable-sync",
+        "--disable-quic",
+    ]
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=program, args=flags)
+        page, faults = browser.new_page(viewport={"width": 1100, "height": 900}), []
+        page.on("pageerror", lambda error: faults.append(error))
+        page.route("http*://**", lambda route: (faults.append(route.request.url), route.abort()))
+        yield page
+        browser.close()
+    assert not faults

@@ -1,0 +1,92 @@
+import ast
+import os
+import shutil
+import sys
+import zipfile
+
+import soundfile
+from conftest import ROOT, run
+
+from tvf import errors
+
+# A module may import from its own layer and from those before it.
+LAYERS = [
+    {"errors", "files", "project"},
+    {"filters", "control"},
+    {"models"},
+    {"io"},
+    {"runtime", "plots"},
+    {"data"},
+    {"training", "evaluation"},
+    {"pipeline", "bench", "course"},
+    {"cli", "__init__"},
+]
+MODULES = [path for path in (ROOT / "tvf").rglob("*.py") if path.name != "_modidx.py"]
+
+
+def imports(path):
+    package = path.relative_to(ROOT).parts[:-1]
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            base = [*package[: len(package) - node.level + 1]] if node.level else []
+            yield from (
+                [*base, *filter(None, (node.module or "").split(".")), alias.name] for alias in node.names
+            )
+
+
+def test_imports_run_one_way():
+    layer = {name: number for number, names in enumerate(LAYERS) for name in names}
+    for path in MODULES:
+        own = path.relative_to(ROOT / "tvf").with_suffix("").parts
+        for name in imports(path):
+            assert name[0] != "tvf" or layer[name[1]] <= layer[own[0]], f"{path} imports {'.'.join(name)}"
+            assert name[0] != "matplotlib" or own[0] in ("plots", "course") or own[-1] == "figures", path
+
+
+def test_the_package_is_what_the_notebooks_export(tmp_path):
+    shutil.copytree(ROOT / "nbs", tmp_path / "nbs")
+    for name in ("pyproject.toml", "README.md"):
+        shutil.copy(ROOT / name, tmp_path)
+    run(os.path.join(os.path.dirname(sys.executable), "nbdev-export"), cwd=tmp_path)
+    exported = {
+        path.relative_to(tmp_path): path.read_text()
+        for path in (tmp_path / "tvf").rglob("*.py")
+        if path.name != "_modidx.py"
+    }
+    assert exported == {path.relative_to(ROOT): path.read_text() for path in MODULES}, "run: make export"
+
+
+def test_a_missing_extra_gives_the_command_that_installs_it(refused, monkeypatch):
+    monkeypatch.setattr(errors, "find_spec", lambda name: None)
+    refused('pip install ".[train]"', "train", "out.safetensors")
+    refused('pip install ".[reproduce]"', "reproduce")
+
+
+def test_the_wheel_works_outside_the_checkout(tmp_path, noisy):
+    run(sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, ROOT)
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        wheel.extractall(tmp_path / "site")
+        assert not [name for name in wheel.namelist() if "downloads" in name]
+    soundfile.write(tmp_path / "in.wav", noisy, 48_000)
+    options = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(tmp_path / "site"), "PATH": ""}}
+    code = "from tvf.project import IN_CLONE; assert not IN_CLONE; from tvf.cli import main; main()"
+    run(sys.executable, "-c", code, "denoise", "in.wav", "out.wav", **options)
+    run(
+        sys.executable,
+        "-c",
+        code,
+        "reproduce",
+        "--profile",
+        "open",
+        "--from-scores",
+        "--out",
+        "results",
+        **options,
+    )
+    assert soundfile.info(tmp_path / "out.wav").frames == len(noisy)
+    assert (tmp_path / "results/paper/tables/standard.tex").read_text() == (
+        ROOT / "paper/tables/standard.tex"
+    ).read_text()
+    assert (tmp_path / "site/tvf/assets/project/nbs/reproduce/main.ipynb").is_file()
