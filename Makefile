@@ -1,6 +1,8 @@
 PYTHON ?= python3
 BIN := $(CURDIR)/.venv/bin
 INSTALLED := .venv/.installed
+# Two processes run side by side, and thread pools would only fight over the cores.
+ONE_THREAD := OMP_NUM_THREADS=1 NUMBA_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 export PATH := $(BIN):$(PATH)
 
 .PHONY: reproduce test lint export notebooks student site lab
@@ -10,8 +12,8 @@ reproduce: $(INSTALLED) ## Run the quick profile, then redraw the committed figu
 	tvf reproduce --profile open --from-scores
 
 test: lint ## Everything that CI runs
-	OMP_NUM_THREADS=1 nbdev-test --path nbs/tools --n-workers 2
-	OMP_NUM_THREADS=1 pytest -n 2 --dist worksteal
+	$(ONE_THREAD) nbdev-test --path nbs/tools --n-workers 2
+	$(ONE_THREAD) pytest -n 2 --dist worksteal
 
 lint: $(INSTALLED)
 	ruff check .
@@ -23,7 +25,8 @@ export: $(INSTALLED) ## Regenerate tvf/ from nbs/
 	nbdev-export
 
 notebooks: export ## Rerun the chapters and the tools, and store their outputs
-	find nbs -name '*.ipynb' -not -path '*/reproduce/*' -not -path '*/.*' -print0 | xargs -0 -n 1 -P 2 jupyter execute --inplace
+	find nbs -name '*.ipynb' -not -path '*/reproduce/*' -not -path '*/.*' -print0 | \
+		$(ONE_THREAD) xargs -0 -n 1 -P 2 jupyter execute --inplace
 	nbdev-clean
 
 student: $(INSTALLED) ## The chapters without solutions, in build/student

@@ -52,7 +52,7 @@ def test_a_flushed_stream_starts_afresh(noisy, model):
 
 @every_model
 def test_alpha_changes_without_a_click(model):
-    hum = 0.05 * np.cos(2 * np.pi * 93.75 * np.arange(512 * 100) / 48_000)  # at its peak on every frame edge
+    hum = 0.05 * np.cos(2 * np.pi * (np.arange(512 * 100) / 2048))  # 23 Hz, at its peak where alpha changes
     wet, stream = tvf.denoise(hum, 48_000, model=model), tvf.Stream(0, model)
     first = stream.process(hum[: 512 * 80])
     stream.alpha = 1
@@ -106,8 +106,8 @@ def test_integers_are_handled(noisy, dtype):
     np.testing.assert_allclose(y / scale, tvf.denoise(noisy, 48_000), atol=1e-4)
 
 
-def test_clipped_input_is_announced_and_does_not_wrap(noisy):
-    loud = (noisy * 40).clip(-1, 32_767 / 32_768)
+def test_clipped_input_is_announced_and_does_not_wrap():
+    loud = np.where(np.arange(48_000) % 240 < 120, 32_767 / 32_768, -1)  # a tone, clipped square
     with pytest.warns(UserWarning, match="clipped"):
         y = tvf.denoise(np.rint(loud * 32_768).astype(np.int16), 48_000)
     np.testing.assert_allclose(y / 32_768, tvf.denoise(loud, 48_000).clip(-1, 1), atol=1e-3)

@@ -32,7 +32,7 @@ class Recipe:
     steps: int = 10_000
     validate_every: int = 250
     validation_clips: int = 224
-    patience: int = 0  # stop after this many validations without a new best; 0 never stops early
+    patience: int = 0  # stop after this many validations without progress; 0 never stops early
     optimiser: str = "adam"  # "adam" or "muon"
     learning_rate: float = 1e-3
     schedule: str = "fixed"  # "fixed", "plateau" or "decay"
