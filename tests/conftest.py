@@ -8,6 +8,9 @@ import pytest
 from hypothesis import settings
 
 from tvf.data.sample import sample_pair
+from tvf.io.modules import build_model, weights_of
+from tvf.io.weights import SHIPPED
+from tvf.models.architecture import Architecture
 
 ROOT = Path(__file__).parent.parent
 TVF = str(Path(sys.executable).with_name("tvf"))
@@ -59,6 +62,25 @@ def pair():
 @pytest.fixture(scope="session")
 def noisy(pair):
     return pair[0]
+
+
+UNTRAINED = {
+    "plus": Architecture("plus", 48),
+    "live": Architecture("plus", 48, live=True),
+    "ablated": Architecture(
+        "plus", 33, cell="fwp", sections=9, spacing="log", window=512, trackers=False, local=False
+    ),
+}
+
+
+@pytest.fixture(scope="session", params=list(dict.fromkeys([*SHIPPED, *UNTRAINED])))
+def model(request, tmp_path_factory):
+    """Every shipped model, and random weights for each architecture that does not ship."""
+    if request.param in SHIPPED:
+        return request.param
+    path = tmp_path_factory.mktemp("weights") / f"{request.param}.safetensors"
+    weights_of(build_model(UNTRAINED[request.param]), {}).save(path)
+    return path
 
 
 @pytest.fixture

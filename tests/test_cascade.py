@@ -8,6 +8,7 @@ from scipy.signal import sosfilt
 import tvf
 from tvf.filters.rbj import equaliser
 from tvf.filters.stability import pole_radius
+from tvf.filters.svf import fused_svf, svf_coefficients
 from tvf.models.paper import to_knobs
 
 
@@ -53,6 +54,20 @@ def test_the_output_may_be_changed_in_place():
 @given(st.integers(0, 999))
 def test_poles_stay_inside_the_unit_circle(seed):
     assert pole_radius(random_sos(seed, 1, 50, 35).numpy()).max() < 1
+
+
+@given(st.integers(0, 999), st.sampled_from([1, 2, 7, 64, 512]), st.booleans())
+def test_no_switching_pumps_a_state_variable_section(seed, length, extremes):
+    """However it is switched, a section never gives out more energy than a click has put into its state."""
+    unit = torch.rand(
+        3, 16, 2 if extremes else 200, 1, generator=torch.Generator().manual_seed(seed)
+    ).double()
+    unit = unit.repeat(1, 1, 100, 1) if extremes else unit  # two settings in strict alternation
+    coefficients = svf_coefficients(48 * unit[0] - 24, 20 * 1000 ** unit[1], 0.1 + 4 * unit[2])
+    y = fused_svf(torch.eye(1, 200 * length).double().expand(16, -1), coefficients)
+    g, a, m = coefficients[:, :, 0].repeat_interleave(length, dim=1).unbind(-1)
+    lost = (4 * (1 / a - 1 - g * g) * (y / m) ** 2)[:, 1:].sum(dim=1)  # 4 g k v squared
+    assert (lost <= (2 * a * g)[:, 0] ** 2 * (1 + g[:, 0] ** 2) * (1 + 1e-6)).all()
 
 
 @pytest.mark.parametrize(

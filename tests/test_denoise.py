@@ -13,13 +13,13 @@ import tvf
 from tvf.evaluation.metrics import si_sdr
 from tvf.filters.rbj import low_shelf
 from tvf.filters.stability import COUNTER_EXAMPLE
-from tvf.io.weights import SHIPPED, read_weights
+from tvf.io.audio import read_mono
+from tvf.io.modules import build_model, weights_of
+from tvf.io.weights import read_weights
+from tvf.models.architecture import Architecture
 from tvf.runtime.action import action_of
 
-every_model = pytest.mark.parametrize("model", SHIPPED)
 
-
-@every_model
 def test_the_compiled_path_equals_the_torch_model(noisy, model):
     with torch.no_grad():
         expected = tvf.load_model(model)(torch.tensor(noisy)[None])[0]
@@ -31,26 +31,23 @@ def test_denoising_imports_no_torch():
     assert run(sys.executable, "-c", code).strip() == b"False"
 
 
-@every_model
 @given(sizes=st.lists(st.integers(0, 1500), max_size=12), alpha=st.floats(0, 1))
 def test_any_blocks_give_the_same_samples_within_a_frame(noisy, model, sizes, alpha):
     x, stream, pieces = noisy[24_000 : 24_000 + sum(sizes)], tvf.Stream(alpha, model), []
     for size, end in zip(sizes, np.cumsum(sizes)):
         pieces.append(stream.process(x[end - size : end]))
-        assert 0 <= end - sum(map(len, pieces)) < 512
+        assert 0 <= end - sum(map(len, pieces)) < (1 if "live" in str(model) else 512)
     np.testing.assert_array_equal(
         np.concatenate([*pieces, stream.flush()]), tvf.denoise(x, 48_000, alpha=alpha, model=model)
     )
 
 
-@every_model
 def test_a_flushed_stream_starts_afresh(noisy, model):
     stream = tvf.Stream(model=model)
     first, second = (np.concatenate([stream.process(noisy[:5000]), stream.flush()]) for _ in range(2))
     np.testing.assert_array_equal(first, second)
 
 
-@every_model
 def test_alpha_changes_without_a_click(model):
     hum = 0.05 * np.cos(2 * np.pi * (np.arange(512 * 100) / 2048))  # 23 Hz, at its peak where alpha changes
     wet, stream = tvf.denoise(hum, 48_000, model=model), tvf.Stream(0, model)
@@ -93,6 +90,22 @@ def test_neither_end_is_lost(noisy, rate, length):
     assert all(np.abs(y[end]).max() > 0.01 * np.abs(x[end]).max() for end in (slice(20), slice(-20, None)))
 
 
+def test_alpha_zero_changes_nothing_with_any_model(noisy, model):
+    np.testing.assert_array_equal(tvf.denoise(noisy, 44_100, alpha=0, model=model), noisy)
+
+
+@pytest.mark.parametrize("name", ["plus", "live"])
+def test_raising_alpha_never_adds_noise_or_cancels_speech(real_pairs, name):
+    for paths in real_pairs[::4]:
+        noisy, clean = (x[: len(x) // 512 * 512] for x in map(read_mono, paths))
+        outputs = np.array([tvf.denoise(noisy, 48_000, alpha=alpha, model=name) for alpha in np.linspace(0, 1, 11)])
+        power, speech = (np.square(x).reshape(*x.shape[:-1], -1, 512).mean(-1) for x in (outputs, clean))
+        quiet, loud = np.quantile(speech, [0.2, 0.8])
+        pauses_db, words_db = (10 * np.log10(power[:, part].mean(1)) for part in (speech < quiet, speech > loud))
+        assert np.diff(pauses_db).max() < 0
+        assert words_db.min() > words_db[[0, -1]].min() - 0.05
+
+
 def test_channels_are_independent(noisy):
     both = tvf.denoise(np.column_stack([noisy, 0 * noisy]), 44_100)
     np.testing.assert_array_equal(both, np.column_stack([tvf.denoise(noisy, 44_100), 0 * noisy]))
@@ -106,11 +119,14 @@ def test_integers_are_handled(noisy, dtype):
     np.testing.assert_allclose(y / scale, tvf.denoise(noisy, 48_000), atol=1e-4)
 
 
-def test_clipped_input_is_announced_and_does_not_wrap():
-    loud = np.where(np.arange(48_000) % 240 < 120, 32_767 / 32_768, -1)  # a tone, clipped square
+def test_clipped_input_is_announced_and_does_not_wrap(noisy, tmp_path):
+    boosting = weights_of(build_model(Architecture()), {})
+    boosting.tensors["head.bias"][:35] = 0.02
+    boosting.save(model := tmp_path / "boosting.safetensors")
+    loud = (noisy * 40).clip(-1, 32_767 / 32_768)
     with pytest.warns(UserWarning, match="clipped"):
-        y = tvf.denoise(np.rint(loud * 32_768).astype(np.int16), 48_000)
-    np.testing.assert_allclose(y / 32_768, tvf.denoise(loud, 48_000).clip(-1, 1), atol=1e-3)
+        y = tvf.denoise(np.rint(loud * 32_768).astype(np.int16), 48_000, model=model)
+    np.testing.assert_allclose(y / 32_768, tvf.denoise(loud, 48_000, model=model).clip(-1, 1), atol=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -133,13 +149,12 @@ def test_bad_arguments_are_refused_with_the_cause(noisy, change, cause):
         tvf.denoise(**{"audio": noisy, "sample_rate": 48_000} | change(noisy))
 
 
-@every_model
 def test_silence_stays_silent_and_leaves_no_subnormal(noisy, model):
     assert not tvf.denoise(np.zeros(48_000), 48_000, model=model).any()
     stream = tvf.Stream(model=model)
     y = stream.process(np.concatenate([noisy, np.zeros(30 * 48_000)]))
     assert not y[-512:].any()
-    for values in (y, *stream._state):
+    for values in (y, *(part for part in stream._state if part.dtype.kind == "f")):
         assert not ((values != 0) & (np.abs(values) < np.finfo(values.dtype).tiny)).any()
 
 

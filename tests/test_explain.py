@@ -43,15 +43,15 @@ def test_what_cannot_be_explained_is_refused(refused, source, tmp_path):
     refused("no samples", "explain", tmp_path / "empty.wav", tmp_path / "out.csv")
 
 
-def test_the_page_plays_and_follows_the_controls(tvf_command, source, noisy, browser_page):
+def test_the_page_plays_and_follows_the_controls(tvf_command, source, noisy, browser_page, model):
     page, target = browser_page, source.with_name("out.html")
-    assert tvf_command("explain", source, target, "--alpha", 0.8)[0] == 0
+    assert tvf_command("explain", source, target, "--alpha", 0.75, "--model", model)[0] == 0
     page.goto(target.as_uri())
     assert page.inner_text("h1") == NAME
     assert page.locator("img").count() == 0
-    assert page.inner_text("#amount") == "0.80"
-    drawn = page.evaluate("data.axis.map((_, p) => effective(100 * points + p, 0.8))")
-    np.testing.assert_allclose(drawn, action_of(noisy, 0.8).curve_db()[100], atol=0.01)
+    assert page.inner_text("#amount") == "0.75"
+    drawn = page.evaluate("data.axis.map((_, p) => effective(100 * points + p, 0.75))")
+    np.testing.assert_allclose(drawn, action_of(noisy, 0.75, model).curve_db()[100], atol=0.01)
 
     curves = [page.evaluate("$('curve').toDataURL()")]
     page.click("#play")

@@ -4,21 +4,20 @@ from conftest import needs, run
 
 import tvf
 from tvf.io.audio import read_mono
-from tvf.io.weights import SHIPPED
 
 pytestmark = needs("cc", "nm")
 STRICT = "-std=c99 -O2 -pedantic -Wall -Wextra -Wshadow -Wconversion -Wdouble-promotion -Wvla -Werror"
 
 
-@pytest.fixture(params=SHIPPED)
-def built(request, tvf_command, tmp_path):
-    assert tvf_command("export-c", tmp_path, "--model", request.param)[0] == 0
+@pytest.fixture
+def built(model, tvf_command, tmp_path):
+    assert tvf_command("export-c", tmp_path, "--model", model)[0] == 0
     run("cc", *STRICT.split(), "-c", "tvf.c", cwd=tmp_path)
     run("cc", *STRICT.split(), "example.c", "tvf.o", "-lm", "-o", "example", cwd=tmp_path)
 
     def check(x, alpha):
         y = np.frombuffer(run(tmp_path / "example", alpha, input=x.tobytes()), np.float32)
-        np.testing.assert_allclose(y, tvf.denoise(x, 48_000, alpha=alpha, model=request.param), atol=2e-5)
+        np.testing.assert_allclose(y, tvf.denoise(x, 48_000, alpha=alpha, model=model), atol=2e-5)
 
     return check
 

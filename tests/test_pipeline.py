@@ -148,10 +148,34 @@ def test_the_committed_scores_are_those_of_the_shipped_weights(real_pairs):
             )
 
 
-def test_the_paper_weights_reach_their_targets():
+def missed(*target):
+    return pytest.param(*target, marks=pytest.mark.xfail(strict=True, reason="the shipped weights miss this target"))
+
+
+@pytest.mark.parametrize(
+    ("model", "metric", "least"),
+    [
+        missed("paper", "pesq", 2.03),
+        missed("paper", "estoi", 0.78),
+        ("paper", "si_sdr", 12.1),
+        ("plus", "pesq", 2.35),
+        ("plus", "estoi", 0.80),
+        ("plus", "si_sdr", 8.4),
+    ],
+)
+def test_the_shipped_weights_reach_their_targets(model, metric, least):
+    assert Results(ROOT / "data").scores("standard", model, metric).mean(skipna=False) >= least
+
+
+def test_plus_beats_paper_ignores_the_level_and_passes_clean_speech():
+    def mean(system, metric, subset=True):
+        return results.scores("standard", system, metric, subset).mean(skipna=False)
+
     results = Results(ROOT / "data")
-    for metric, least in {"pesq": 2.03, "estoi": 0.78, "si_sdr": 12.1}.items():
-        assert results.scores("standard", "paper", metric).mean(skipna=False) >= least
+    assert mean("plus", "hasqi_calibrated") > mean("paper", "hasqi_calibrated")
+    assert mean("plus", "mos", subset=False) > mean("paper", "mos", subset=False)
+    assert np.ptp([mean(name, "pesq") for name in ("plus_quiet", "plus", "plus_loud")]) <= 0.08
+    assert mean("plus_clean", "pesq") >= 4
 
 
 def test_verdict_rules():

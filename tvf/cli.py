@@ -77,9 +77,11 @@ def denoise(
         else [(source, target / source.name if target.is_dir() else target)]
     )
     failed = 0
-    for paths in tqdm(jobs, unit="file", disable=None if many else True):
+    for original, cleaned in tqdm(jobs, unit="file", disable=None if many else True):
         try:
-            for note in denoise_file(*paths, alpha, model, Raw(raw, rate, channels) if raw else None):
+            for note in denoise_file(
+                original, cleaned, alpha, model, Raw(raw, rate, channels) if raw else None
+            ):
                 say(f"warning: {note}")
         except TvfError as error:
             say(error)
@@ -127,6 +129,9 @@ def train(
     changes: Annotated[
         list[str] | None, Option("--set", metavar="NAME=VALUE", help="Change the recipe. May repeat.")
     ] = None,
+    start: Annotated[
+        str | None, Option(metavar="NAME|PATH", help="Weights of the same shape to start from.")
+    ] = None,
     settings: Settings = None,
 ) -> None:
     """Train a model, keeping the best validation weights. Run it again to resume."""
@@ -139,7 +144,7 @@ def train(
     if target.suffix != ".safetensors":
         raise TvfError(f"{target}: the name of a weights file ends with .safetensors")
     run = custom_run(load_profile(profile, settings), recipe, speech or [], noise or [], changes or [])
-    story = train(run.resolved(), run.corpus, target).training
+    story = train(run.resolved(), run.corpus, target, start or run.recipe.start or None).training
     if os.environ.get("RANK", "0") == "0":
         save_figure(loss_figure(story["curve"]), curve := target.with_suffix(".loss.png"))
         typer.echo(

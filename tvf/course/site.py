@@ -29,7 +29,6 @@ import tvf
 from ..data.sample import sample_pair
 from ..files import write_text
 from ..project import ASSETS, PROJECT
-from ..runtime.action import action_of
 from ..runtime.explain import page
 
 # %% ../../nbs/tools/course/site.ipynb #2b8e2621
@@ -174,7 +173,5 @@ def build_site(folder: Path | str) -> str:
         folder / "search.js",
         f"const PAGES = {json.dumps(index)};\n" + (ASSETS / "site" / "search.js").read_text(encoding="utf-8"),
     )
-    write_text(
-        folder / "demo.html", page(action_of(sample_pair()[0]), "A synthetic voice in synthetic traffic")
-    )
+    write_text(folder / "demo.html", page(sample_pair()[0], "A synthetic voice in synthetic traffic"))
     return f"The site starts at {folder / 'index.html'}"

@@ -81,8 +81,8 @@ def decay_picture(decay: float = 0.9) -> None:
 
 # %% ../../nbs/tools/course/widgets.ipynb #7a4553e4
 def alpha_picture(alpha: float = 0.7) -> None:
-    """The gain that is heard at one alpha, and the sound."""
-    action = action_of(sample_pair()[0], alpha)
+    """The gain of the paper's model at one alpha, and the sound."""
+    action = action_of(sample_pair()[0], alpha, "paper")
     axes = plt.subplots(figsize=(7, 2.2))[1]
     draw_map(axes, action.curve_db(), f"Alpha {alpha:g}", gain=True)
     axes.set_xlabel("Time (s)")

@@ -126,7 +126,7 @@ class Mixer:
         """Noise of unit RMS, from layers that are each a recording, babble or coloured noise."""
         layers = rng.integers(1, 4) if self.augment else 1
         noise = np.zeros(self.length, np.float32)
-        for kind in rng.choice(3, size=layers, p=(0.45, 0.2, 0.35) if self.synthetic_noise else (1, 0, 0)):
+        for kind in rng.choice(3, size=layers, p=(0.5, 0.04, 0.46) if self.synthetic_noise else (1, 0, 0)):
             if kind == 0:
                 layer = looped(self.pools.noise, rng, self.length)
             else:

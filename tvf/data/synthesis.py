@@ -93,9 +93,8 @@ def _spoken(voice: str, sentences: list[str]) -> list[np.ndarray]:
 
     locale, name, quality = voice.split("-")
     remote = f"en/{locale}/{name}/{quality}/{voice}.onnx"
-    speaker = PiperVoice.load(
-        *(hf_hub_download("rhasspy/piper-voices", remote + end) for end in ("", ".json"))
-    )
+    model, config = (hf_hub_download("rhasspy/piper-voices", remote + end) for end in ("", ".json"))
+    speaker = PiperVoice.load(model, config)
     speech = [
         np.concatenate([chunk.audio_float_array for chunk in speaker.synthesize(text)])
         for text in tqdm(sentences, desc=name)

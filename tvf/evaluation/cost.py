@@ -16,6 +16,7 @@ from torch import Tensor, nn
 
 from ..filters.bands import FRAME, SAMPLE_RATE, SECTIONS
 from ..io.modules import Model
+from ..models.architecture import RAMP, Architecture
 from ..models.fwp import FWP
 
 # %% ../../nbs/method/17_cost.ipynb #56a7978d
@@ -23,6 +24,8 @@ def layer_macs(layer: nn.Module, output: Tensor) -> int:
     """Multiply-accumulates that a layer spent on this output: one for each use of a weight."""
     if isinstance(layer, nn.Linear | nn.Conv1d):
         return output.numel() * layer.weight[0].numel()
+    if isinstance(layer, nn.GRU):  # two matrices for each of three gates, and three products of gates
+        return output[0].numel() * 3 * (layer.input_size + layer.hidden_size + 1)
     return output.numel() if isinstance(layer, FWP) else 0  # the leak
 
 # %% ../../nbs/method/17_cost.ipynb #da9ff6da
@@ -31,13 +34,33 @@ def analysis_macs(size: int) -> int:
     return size + size * int(math.log2(size)) + 2 * (size // 2 + 1)
 
 # %% ../../nbs/method/17_cost.ipynb #8a64c73d
+def _unlearnt_macs(shape: Architecture) -> dict[str, int]:
+    """What a frame costs outside the layers."""
+    if shape.family == "paper":  # a section's knobs are scaled, put through the cookbook and divided by a0
+        return {
+            "analysis": analysis_macs(FRAME),
+            "coefficients": 15 * SECTIONS,
+            "cascade": 5 * SECTIONS * FRAME,
+        }
+    sections = shape.sections
+    return {
+        "analysis": analysis_macs(shape.window)
+        + shape.window // 2
+        + 2 * sections * 6,  # band sums, then features
+        "coefficients": (sections + 1) * sections
+        + 8 * sections * len(RAMP),  # steering, then each part's tuning
+        "cascade": (6 * sections + 2) * FRAME,  # five products and a difference, and the broadband ramp
+    }
+
+# %% ../../nbs/method/17_cost.ipynb #a1f9edc4
 FRAME_RATE = SAMPLE_RATE / FRAME
-STAGES = {"front": "convolutions", "controller": "controller", "head": "head"}
+STAGES = {"front": "convolutions", "embed": "controller", "cell": "controller"}
 
 
 def costs(model: Model) -> dict[str, tuple[int, float]]:
     """Parameters and MAC/s by stage. Functions such as exp and cos are not counted, as is usual."""
-    macs: Counter[str] = Counter(analysis=analysis_macs(FRAME))
+    unlearnt = _unlearnt_macs(model.architecture)
+    macs: Counter[str] = Counter(analysis=unlearnt.pop("analysis"))
     parameters: Counter[str] = Counter()
 
     def count(stage: str, layer: nn.Module, _: object, output: Tensor) -> None:
@@ -45,10 +68,9 @@ def costs(model: Model) -> dict[str, tuple[int, float]]:
 
     with ExitStack() as hooks, torch.no_grad():
         for name, part in model.named_children():
-            parameters[STAGES[name]] += sum(p.numel() for p in part.parameters())
+            parameters[STAGES.get(name, name)] += sum(p.numel() for p in part.parameters())
             for layer in part.modules():
-                hooks.enter_context(layer.register_forward_hook(partial(count, STAGES[name])))
+                hooks.enter_context(layer.register_forward_hook(partial(count, STAGES.get(name, name))))
         model(torch.zeros(1, FRAME))
-    macs["coefficients"] = 15 * SECTIONS  # scaling three knobs, the cookbook's products, dividing by a0
-    macs["cascade"] = 5 * SECTIONS * FRAME
+    macs.update(unlearnt)
     return {stage: (parameters[stage], total * FRAME_RATE) for stage, total in macs.items()}

@@ -54,7 +54,7 @@ def _from_csv(text: str) -> list[tuple[float, float]]:
         if line.strip(' ,;\t"') and line.lstrip()[0] != "#"
     ]
     delimiter = next((mark for mark in "\t;|," if lines and mark in lines[-1][1]), " ")
-    columns, points = None, []
+    columns, points = None, list[tuple[float, float]]()
     for number, line in lines:
         cells = [
             cell.strip()

@@ -64,7 +64,7 @@ class Quantiser:
         bits = BITS.get(self.subtype, 16)
         scale = 2.0 ** (bits - 1)
         steps = np.rint(block * scale)
-        self.clipped += np.count_nonzero(np.abs(steps) > scale)
+        self.clipped += int(np.count_nonzero(np.abs(steps) > scale))
         if self.subtype not in BITS:
             return block.clip(-1, 1 - 1 / scale)
         return steps.clip(-scale, scale - 1).astype(np.int32) << (32 - bits)

@@ -9,13 +9,13 @@ __all__ = ['alpha_name', 'Experiments']
 from functools import cached_property
 from pathlib import Path
 
-from ..data.testsets import TESTS, Item, load_tests, subset
+from ..data.testsets import TESTS, Item, load_tests, subset, validation_items
 from ..errors import TvfError
 from ..evaluation import scoring, systems
 from ..evaluation.scores import read_scores
 from ..evaluation.scoring import ESTOI, PESQ, SI_SDR, Measure, Wish, hearing_measure
 from ..evaluation.systems import CLEAN, UNPROCESSED, System
-from .runs import runs, weight_name, weights_file
+from .runs import ablations, runs, weight_name, weights_file
 from .settings import Profile
 
 # %% ../../nbs/tools/pipeline/experiments.ipynb #073da559
@@ -54,12 +54,8 @@ class Experiments:
             for system in self.external
             if any(snr_db == TESTS[test] for snr_db, _ in system.outputs or ())
         ]
-        return [
-            UNPROCESSED,
-            *filter(None, self.baselines.values()),
-            *external,
-            *map(self.model, self.profile.models),
-        ]
+        models = self.profile.models if test == "standard" else ["paper"]
+        return [UNPROCESSED, *filter(None, self.baselines.values()), *external, *map(self.model, models)]
 
     def main_wishes(self, test: str) -> tuple[list[Wish], list[Wish]]:
         """What the standard, hard and severity tables need: of every file, and of the subset."""
@@ -75,10 +71,19 @@ class Experiments:
         return everywhere, _each([CLEAN, *rows], listeners)
 
     def sweep_wishes(self, test: str) -> tuple[list[Wish], list[Wish]]:
-        """What the training-data table and the two sweeps need, all of it on the subset."""
+        """What the training-data table, the trials of level and the two sweeps need, all on the subset."""
         wishes = _each(
             [UNPROCESSED, self.model("narrow"), self.model("wide")], [PESQ, self.hearing, self.mos]
         )
+        if test == "standard":
+            wishes += _each(
+                [
+                    systems.on_trial(self.model(name), trial)
+                    for name in self.profile.models
+                    for trial in systems.TRIALS
+                ],
+                [PESQ],
+            )
         if test == "hard_-5":
             paper = weights_file(self.profile, self.out, "paper")
             swept = [
@@ -104,6 +109,17 @@ class Experiments:
             test: scoring.score(self.work(test, *wishes(test)), folder / test, self.profile.jobs)
             for test in TESTS
         }
+
+    def score_ablations(self) -> int:
+        """Score the ablation runs on validation mixtures, never on a test. Returns the files worked on."""
+        if not (found := ablations(self.profile)):
+            return 0
+        wishes = _each([UNPROCESSED, *map(self.model, found)], [PESQ, ESTOI, SI_SDR])
+        work = [
+            (item, wishes)
+            for item in validation_items(found["ablation_full"].corpus, self.profile.ablation_clips)
+        ]
+        return scoring.score(work, self.out / "data" / "scores" / "validation", self.profile.jobs)
 
     def problems(self) -> list[str]:
         """A line for every file that some system could not be scored on."""

@@ -23,7 +23,7 @@ from ..io.modules import load_model
 from ..io.weights import read_weights
 from .experiments import Experiments, alpha_name
 from .results import FORMAT
-from .runs import runs, weight_name, weights_file
+from .runs import ABLATIONS, ablations, runs, weight_name, weights_file
 from ..runtime.action import action_of, spectrogram_db
 
 # %% ../../nbs/tools/pipeline/record.ipynb #c9dcf466
@@ -87,6 +87,11 @@ def record(experiments: Experiments) -> None:
         "costs": {
             name: costs(load_model(weights_file(profile, experiments.out, name))) for name in profile.models
         },
+        "ablations": {
+            name: {"change": change, "costs": costs(load_model(weights_file(profile, experiments.out, name)))}
+            for name, (change, _) in zip(ablations(profile), ABLATIONS.values())
+        },
+        "validation": [f"{number:03}" for number in range(profile.ablation_clips)],
         "poles": poles,
         "switching_growth": growth_per_cycle([direct_form_step(sos) for sos in switched]),
         "example": example.name,

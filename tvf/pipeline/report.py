@@ -18,6 +18,7 @@ from ..errors import TvfError
 from ..files import write_text
 from ..filters import bands
 from ..filters.stability import COUNTER_EXAMPLE
+from .ablation import ablation_table, effect
 from .claims import RESAMPLES, Claim, claims, claims_table, interval, tally
 from .results import PUBLISHED, Results, decimals, published
 from .tables import HARD, HEADS, TABLES, latex, total_cost
@@ -33,10 +34,21 @@ def _scores(results: Results) -> dict[str, str]:
         ("deepfilternet3", "unprocessed"),
         ("deepfilternet3", "paper"),
     ]
-    for test, metrics in (("standard", [*HEADS, *hearing]), (next(iter(HARD)), ["pesq", "haspi", "hasqi"])):
+    pairs += [("plus", "paper"), ("plus", "unprocessed"), ("live", "plus"), ("gtcrn", "plus")]
+    for test, metrics in (
+        ("standard", [*HEADS, *hearing, "mos"]),
+        (next(iter(HARD)), ["pesq", "haspi", "hasqi"]),
+    ):
         for metric in metrics:
             form = f".{decimals(metric)}f"
-            for system in ("clean", "unprocessed", "paper", "rnnoise", "gtcrn", "deepfilternet3"):
+            for system in (
+                "clean",
+                "unprocessed",
+                *results.run["costs"],
+                "rnnoise",
+                "gtcrn",
+                "deepfilternet3",
+            ):
                 scores = results.scores(test, system, metric)
                 found[f"{test}/{system}/{metric}"] = f"{scores.mean():{form}}" if scores.count() else "–"
                 if (theirs := published(test, system, metric)) is not None:
@@ -86,6 +98,9 @@ def numbers(results: Results, found: list[Claim]) -> dict[str, str]:
         ),
         "claims": len(found),
     }
+    values |= {f"macs/{model}": f"{total_cost(results, model)[1] / 1e6:.1f}" for model in run["costs"]}
+    values |= {f"parameters/{model}": f"{total_cost(results, model)[0]:,}" for model in run["costs"]}
+    values |= {name: effect(results, name, "pesq") for name in run["ablations"]}
     values |= {name: recipe[name] for name in ("batch", "seconds", "learning_rate", "patience")}
     values |= {f"published/{name}": f"{value:g}" for name, value in PUBLISHED["text"].items()}
     values |= {f"claims/{verdict}": count for verdict, count in tally(found).items()}
@@ -105,6 +120,8 @@ def write_tables(results: Results, folder: Path) -> dict[str, int]:
     tables = {name: build(results) for name, build in TABLES.items()} | {
         "claims": claims_table(results, found)
     }
+    if results.run["ablations"]:
+        tables["ablation"] = ablation_table(results)
     for name, table in tables.items():
         write_text(folder / "tables" / f"{name}.tex", table.to_latex(name))
     pages = [

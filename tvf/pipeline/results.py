@@ -76,7 +76,10 @@ class Results:
 
     def scores(self, test: str, system: str, metric: str, subset: bool = False) -> pd.Series:
         """One value for each file, NaN where there is none. Only the standard test uses every file."""
-        names = self.run["subset" if subset or test != "standard" else "files"]
+        names = self.run[
+            test if test == "validation" else "subset" if subset or test != "standard" else "files"
+        ]
+        metric = f"{self.mos}_ovrl" if metric == "mos" else metric
         frame = self._frames.get(("standard" if system == "clean" else test, system), pd.DataFrame())
         return frame.reindex(index=names, columns=[column_of(metric)]).iloc[:, 0].astype(float)
 

@@ -42,15 +42,27 @@ class Profile:
     alphas: tuple[float, ...] = (0.0, 0.25, 0.5, 0.75, 1.0)
     epochs: int = 0
     short_steps: int = 0
+    ablation_steps: int = 0
+    ablation_clips: int = 64
     processes: int = 1
     jobs: int = -1
     recipes: dict[str, Recipe] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        for name in ("subset", "seed", "epochs", "short_steps"):
+        for name in ("subset", "seed", "epochs", "short_steps", "ablation_steps"):
             if getattr(self, name) < 0:
                 raise TvfError(f"{name} must be zero or more, got {getattr(self, name)}")
-        for name in ("speech", "noise", "narrow_noise", "loss_weights", "alphas", "jobs", "test", "out"):
+        for name in (
+            "speech",
+            "noise",
+            "narrow_noise",
+            "loss_weights",
+            "alphas",
+            "ablation_clips",
+            "jobs",
+            "test",
+            "out",
+        ):
             if not getattr(self, name):
                 raise TvfError(f"{name} cannot be empty or zero")
         if not all(0 <= alpha <= 1 for alpha in self.alphas):
@@ -126,6 +138,12 @@ def _profile(path: Path, name: str, sections: dict[str, dict[str, str]]) -> Prof
         for model in profile.models:
             if model not in recipes:
                 raise TvfError(f"the model '{model}' has no section [{name}.{model}]")
+            if recipes[model].start not in ("", *profile.models[: profile.models.index(model)]):
+                raise TvfError(
+                    f"'{model}' starts from '{recipes[model].start}', which is not an earlier entry of models"
+                )
+        if profile.ablation_steps and "plus" not in profile.models:
+            raise TvfError("ablation_steps needs plus among the models")
         if "paper" not in profile.models:
             raise TvfError("models must include paper")
     return profile

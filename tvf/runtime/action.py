@@ -14,7 +14,7 @@ from ..control import checked_alpha
 from ..filters.bands import FRAME, SAMPLE_RATE, response
 from ..io.weights import DEFAULT_MODEL, ModelName
 from .engine import load_engine
-from .paper import design
+from .paper import PaperEngine, design
 from .stream import repaired
 
 # %% ../../nbs/tools/runtime/action.ipynb #38cea630
@@ -23,19 +23,15 @@ AXIS_HZ = np.geomspace(20, 22_000, 160)
 # %% ../../nbs/tools/runtime/action.ipynb #aba07ba0
 @dataclass(frozen=True)
 class Action:
-    """The audio before and after, and each section's knobs (frames, sections) at full strength."""
+    """The audio before and after, and the knobs (frames, stages) of each stage of the cascade."""
 
     noisy: np.ndarray
     output: np.ndarray
+    kinds: list[str]  # low_shelf, peaking, high_shelf, or broadband, which has a gain only
     gain_db: np.ndarray
     freq_hz: np.ndarray
     q: np.ndarray
-    alpha: float
-
-    @property
-    def kinds(self) -> list[str]:
-        """The type of each section."""
-        return ["low_shelf", *["peaking"] * (self.gain_db.shape[1] - 2), "high_shelf"]
+    wet: float  # the cascade's share of the output; the rest is the input
 
     @property
     def times_s(self) -> np.ndarray:
@@ -43,17 +39,19 @@ class Action:
         return np.arange(len(self.gain_db)) * FRAME / SAMPLE_RATE
 
     def sos(self) -> np.ndarray:
-        """The coefficients (frames, sections, 6), in SciPy's order."""
-        columns = np.empty((len(self.gain_db), 5, len(self.kinds)))
+        """The coefficients (frames, stages, 6), in SciPy's order."""
+        columns, broadband = np.zeros((len(self.gain_db), 5, len(self.kinds))), self.kinds[-1] == "broadband"
         for knobs, coefficients in zip(np.stack([self.gain_db, self.freq_hz, self.q], axis=1), columns):
-            design(knobs, coefficients)
+            design(knobs, coefficients, not broadband)
+        if broadband:
+            columns[:, :, -1] = np.outer(10 ** (self.gain_db[:, -1] / 20), [1, 0, 0, 0, 0])
         return np.insert(columns.transpose(0, 2, 1), 3, 1.0, axis=2)
 
     def curve_db(self, freq_hz: np.ndarray = AXIS_HZ) -> np.ndarray:
-        """The gain that is heard at this alpha, (frames, points)."""
+        """The gain that is heard, (frames, points)."""
         parts = np.array_split(self.sos(), len(self.gain_db) // 128 + 1)
-        wet = np.concatenate([response(part, freq_hz).prod(axis=1) for part in parts])
-        return 20 * np.log10(np.abs(1 - self.alpha + self.alpha * wet) + 1e-9)
+        cascade = np.concatenate([response(part, freq_hz).prod(axis=1) for part in parts])
+        return 20 * np.log10(np.abs(1 - self.wet + self.wet * cascade) + 1e-9)
 
 # %% ../../nbs/tools/runtime/action.ipynb #68cfac9a
 def action_of(audio: np.ndarray, alpha: float = 1.0, model: ModelName = DEFAULT_MODEL) -> Action:
@@ -63,9 +61,15 @@ def action_of(audio: np.ndarray, alpha: float = 1.0, model: ModelName = DEFAULT_
         checked_alpha(alpha),
         repaired(np.pad(audio, (0, -len(audio) % FRAME))),
     )
-    trace = np.empty((len(x) // FRAME, 3, engine.sections))
+    if isinstance(engine, PaperEngine):
+        kinds, wet = ["low_shelf", *["peaking"] * (engine.sections - 2), "high_shelf"], alpha
+        trace = np.empty((len(x) // FRAME, 3, engine.sections))
+    else:  # alpha is already in the gains, and the other knobs never move
+        kinds, wet = [*["peaking"] * engine.sections, "broadband"], 1.0
+        trace = np.full((len(x) // FRAME, 3, len(kinds)), np.nan)
+        trace[:, 1:, :-1] = engine.freq_hz, engine.q
     y = engine.run(x, alpha, trace, engine.constants, engine.new_state())
-    return Action(x[: len(audio)], y[: len(audio)], trace[:, 0], trace[:, 1], trace[:, 2], alpha)
+    return Action(x[: len(audio)], y[: len(audio)], kinds, trace[:, 0], trace[:, 1], trace[:, 2], wet)
 
 # %% ../../nbs/tools/runtime/action.ipynb #ae3af228
 def spectrogram_db(audio: np.ndarray) -> np.ndarray:

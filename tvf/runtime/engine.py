@@ -11,14 +11,16 @@ from pathlib import Path
 
 from ..io.weights import ModelName, read_weights, weights_path
 from .paper import PaperEngine
+from .plus import PlusEngine
 
 # %% ../../nbs/tools/runtime/engine.ipynb #612ec3a6
-Engine = PaperEngine
+Engine = PaperEngine | PlusEngine
 
 # %% ../../nbs/tools/runtime/engine.ipynb #1baa1619
 @lru_cache(maxsize=8)
 def _engine(path: Path, stamp: tuple[int, int, int]) -> Engine:
-    return PaperEngine(read_weights(path))
+    weights = read_weights(path)
+    return PaperEngine(weights) if weights.architecture.family == "paper" else PlusEngine(weights)
 
 # %% ../../nbs/tools/runtime/engine.ipynb #8259a645
 def load_engine(model: ModelName) -> Engine:

@@ -20,10 +20,12 @@ from ..errors import TvfError, naming, require
 from ..files import atomic, refuse_same, write_text
 from ..filters.bands import FRAME, SAMPLE_RATE
 from ..io.audio import open_audio, read_mono
-from ..io.weights import ModelName
+from ..io.weights import DEFAULT_MODEL, ModelName
 from ..project import ASSETS
 from .action import AXIS_HZ, Action, action_of, spectrogram_db
 from .denoise import check_limits
+from .engine import load_engine
+from .stream import repaired
 
 # %% ../../nbs/tools/runtime/explain.ipynb #d6196f38
 LONGEST_S = {".csv": 600, ".html": 60, ".png": 120, ".pdf": 120, ".svg": 120}
@@ -35,41 +37,46 @@ def write_csv(action: Action, path: Path) -> None:
         stream.write("frame,time_s,band,kind,freq_hz,q,gain_db\n")
         for n, time_s in enumerate(action.times_s):
             bands = enumerate(zip(action.kinds, action.freq_hz[n], action.q[n], action.gain_db[n]))
-            stream.writelines(
+            lines = (
                 f"{n},{time_s:.5f},{k},{kind},{f:.3f},{q:.4f},{gain:.3f}\n" for k, (kind, f, q, gain) in bands
             )
+            stream.writelines(line.replace("nan", "") for line in lines)
 
 # %% ../../nbs/tools/runtime/explain.ipynb #571fadfa
 def _encoded(array: np.ndarray, dtype: str) -> str:
     return base64.b64encode(array.astype(dtype).tobytes()).decode()
 
 # %% ../../nbs/tools/runtime/explain.ipynb #c40f40d2
-def page(action: Action, title: str) -> str:
-    """A self-contained HTML page for an action taken at alpha 1."""
-    sound, pair = io.BytesIO(), np.column_stack([action.noisy, action.output])
-    soundfile.write(
-        sound, pair / max(np.abs(pair).max(), 1), SAMPLE_RATE, format="FLAC"
-    )  # one file keeps them in step
+def _flac(audio: np.ndarray) -> str:
+    soundfile.write(sound := io.BytesIO(), audio, SAMPLE_RATE, format="FLAC")
+    return base64.b64encode(sound.getvalue()).decode()
+
+# %% ../../nbs/tools/runtime/explain.ipynb #26e6635a
+def page(audio: np.ndarray, title: str, alpha: float = 1.0, model: ModelName = DEFAULT_MODEL) -> str:
+    """A self-contained HTML page. Its slider fades between versions made at evenly spaced values of alpha."""
+    steps = 1 if load_engine(model).architecture.family == "paper" else 4  # a blend needs only its two ends
+    actions = [action_of(audio, step / steps, model) for step in range(1, steps + 1)]
+    action, sounds = actions[-1], np.stack([actions[0].noisy, *(action.output for action in actions)])
     levels = spectrogram_db(action.noisy)
     data = {
         "rate": SAMPLE_RATE,
         "frame": FRAME,
         "sections": len(action.kinds),
         "axis": AXIS_HZ.tolist(),
-        "sos": _encoded(action.sos(), "<f8"),
+        "sos": [_encoded(action.sos(), "<f8") for action in actions],
         "centres": _encoded(action.freq_hz, "<f4"),
         "levels": _encoded(np.clip(levels - levels.max() + 127, 0, 127) * 2, "u1"),
         "after": _encoded(np.clip(spectrogram_db(action.output) - levels.max() + 127, 0, 127) * 2, "u1"),
-        "sound": base64.b64encode(sound.getvalue()).decode(),
+        "sounds": [_flac(sound) for sound in sounds / max(np.abs(sounds).max(), 1)],
     }
-    fields = {"title": html.escape(title), "data": json.dumps(data)}
+    fields = {"title": html.escape(title), "alpha": f"{alpha:g}", "data": json.dumps(data)}
     return re.sub(
-        r"@(title|data)@",
+        r"@(title|alpha|data)@",
         lambda found: fields[found[1]],
         (ASSETS / "explain.html").read_text(encoding="utf-8"),
     )
 
-# %% ../../nbs/tools/runtime/explain.ipynb #26e6635a
+# %% ../../nbs/tools/runtime/explain.ipynb #eb333186
 def explain(source: Path, target: Path, alpha: float, model: ModelName) -> None:
     """Write what the model does to a recording, mixed down to mono, in the form that the name asks for."""
     suffix = target.suffix.lower()
@@ -82,17 +89,15 @@ def explain(source: Path, target: Path, alpha: float, model: ModelName) -> None:
         audio = read_mono(source, LONGEST_S[suffix])
         if not len(audio):
             raise TvfError("holds no samples")
-        action = action_of(audio, 1.0 if suffix == ".html" else alpha, model)
+        audio = repaired(audio)
     title = source.name.encode(errors="replace").decode()
     if suffix == ".csv":
-        write_csv(action, target)
+        write_csv(action_of(audio, alpha, model), target)
     elif suffix == ".html":
-        write_text(
-            target, page(action, title).replace('value="1" id="alpha"', f'value="{alpha:g}" id="alpha"')
-        )
+        write_text(target, page(audio, title, alpha, model))
     else:
         require("plot")
         from tvf.plots import action_figure, save_figure
 
         drawable = "".join(c if c.isprintable() and ord(c) < 0x500 else "?" for c in title)
-        save_figure(action_figure(action, f"{drawable}, alpha {alpha:g}"), target)
+        save_figure(action_figure(action_of(audio, alpha, model), f"{drawable}, alpha {alpha:g}"), target)

@@ -58,13 +58,13 @@ def _convolve(x: np.ndarray, kernel: np.ndarray) -> np.ndarray:
 
 # %% ../../nbs/tools/runtime/paper_engine.ipynb #a910757f
 @compiled
-def design(knobs: np.ndarray, coefficients: np.ndarray) -> None:
-    """Gain, frequency and Q (3, sections) to the columns b0, b1, b2, a1, a2 of `coefficients`."""
+def design(knobs: np.ndarray, coefficients: np.ndarray, shelves: bool) -> None:
+    """Gain, frequency and Q (3, sections) to columns of b0, b1, b2, a1, a2, with or without a shelf at each end."""
     count = knobs.shape[1]
     for k in range(count):
         a, omega = math.exp(knobs[0, k] * (math.log(10) / 40)), 2 * math.pi * knobs[1, k] / SAMPLE_RATE
         cos, beta = math.cos(omega), math.sin(omega) / (2 * knobs[2, k])
-        if 0 < k < count - 1:
+        if 0 < k < count - 1 or not shelves:
             a0, rest = 1 + beta / a, (1 + beta * a, -2 * cos, 1 - beta * a, -2 * cos, 1 - beta / a)
         else:
             side = 1 if k == 0 else -1
@@ -112,7 +112,7 @@ def _run(x: np.ndarray, alpha: float, trace: np.ndarray, constants: tuple, state
         frame, out = x[n * FRAME : (n + 1) * FRAME], y[n * FRAME : (n + 1) * FRAME]
         knobs = trace[n] if len(trace) else knobs
         _steer(frame, constants, memory, knobs)
-        design(knobs, coefficients)
+        design(knobs, coefficients, True)
         run_biquads(frame, out, coefficients, cascade)
         recent[0] = max(_peak(frame), PEAK_DECAY * recent[0], 1e-9)
         if not _peak(out) <= RUNAWAY * recent[0]:

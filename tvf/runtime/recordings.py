@@ -64,7 +64,7 @@ def denoise_file(
             disable=target == PIPE or None,
         ) as bar:
             for block in recording.blocks:
-                faults += block.size - np.count_nonzero(np.abs(block) <= IMPLAUSIBLE)
+                faults += block.size - int(np.count_nonzero(np.abs(block) <= IMPLAUSIBLE))
                 bar.update(len(block))
                 yield block
 

@@ -68,7 +68,7 @@ class Stream:
         self._alpha = checked_alpha(value)
 
     def process(self, block: ArrayLike) -> np.ndarray:
-        """Take float samples (samples,), and return those that are ready: every frame that is complete."""
+        """Take float samples (samples,), and return those of every complete frame, or all with a live model."""
         block = np.asarray(block)
         if block.ndim != 1:
             raise TvfError(f"a Stream takes mono blocks of shape (samples,), got {block.shape}")

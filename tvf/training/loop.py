@@ -34,7 +34,7 @@ def batch_loss(model: nn.Module, recipe: Recipe, batch: tuple[np.ndarray, np.nda
     noisy, clean = (torch.from_numpy(audio).to(next(model.parameters()).device) for audio in batch)
     output = model(noisy)
     size = len(output) if output.is_cuda else 1  # one clip's spectrograms fit in a CPU's cache
-    total, grads = 0.0, []
+    total, grads = 0.0, list[torch.Tensor]()
     for piece, wanted in zip(output.detach().split(size), clean.split(size)):
         loss = recipe.criterion(piece.requires_grad_(output.requires_grad), wanted) * (size / len(output))
         grads += torch.autograd.grad(loss, piece) if output.requires_grad else []
@@ -67,7 +67,10 @@ def train_step(
         for optimiser in optimisers:
             optimiser.param_groups[0]["lr"] = recipe.rate_at(step, stalls)
             optimiser.step()
-    return loss
+    shares = [loss] * world
+    if world > 1:
+        distributed.all_gather_object(shares, loss)
+    return sum(shares) / world
 
 # %% ../../nbs/method/11_training.ipynb #0b0b4938
 VALIDATION_SEED = 1_000_003
@@ -120,7 +123,9 @@ def run_key(recipe: Recipe, corpus: Corpus, start: ModelName | None = None) -> s
 def _placed(model: Model, batch: int) -> Iterator[tuple[nn.Module, bool]]:
     """Move the model to a GPU if there is one, and wrap it under torchrun. Also says who writes files."""
     gpu, world = torch.cuda.is_available(), int(os.environ.get("WORLD_SIZE", "1"))
-    model.to(torch.device("cuda", int(os.environ.get("LOCAL_RANK", "0"))) if gpu else "cpu").train()
+    if gpu:
+        torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", "0")))
+    model.to("cuda" if gpu else "cpu").train()
     if world == 1:
         yield model, True
         return
@@ -148,7 +153,12 @@ def train(
             return known
     model = build_model(recipe.architecture, recipe.seed)
     if start:
-        model.load_state_dict(load_model(start).state_dict())
+        earlier = load_model(start)
+        if replace(earlier.architecture, live=False) != replace(recipe.architecture, live=False):
+            raise TvfError(
+                f"{start}: has another architecture than the recipe, so training cannot start from it"
+            )
+        model.load_state_dict(earlier.state_dict())
     mixer = Mixer(
         corpus.train, recipe.seconds, recipe.seed, recipe.augment, recipe.synthetic_noise, recipe.snrs_db
     )

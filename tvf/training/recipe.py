@@ -23,6 +23,7 @@ class Recipe:
     """The defaults are the paper's. `docs/settings.md` explains each field."""
 
     architecture: Architecture = field(default_factory=Architecture)
+    start: str = ""  # another model of the profile, whose weights this one starts from
     seed: int = 0
     batch: int = 64
     seconds: float = 2.0

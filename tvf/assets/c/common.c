@@ -5,12 +5,15 @@
 #include <string.h>
 
 #define PI 3.14159265358979323846
-#define HALF (WINDOW_SIZE / 2)
+#define HALF (TVF_WINDOW / 2)
 $constants
 static float sigmoid(float x) { return 1.0f / (1.0f + expf(-x)); }
 
+/* A value this small is set to zero, long before it turns subnormal. */
+static float flushed(float x) { return fabsf(x) > 1e-20f ? x : 0.0f; }
+
 /* NaN, infinite, wild and vanishing samples become silence. */
-static float repaired(float x) { return fabsf(x) <= (float)IMPLAUSIBLE && fabsf(x) > 1e-30f ? x : 0.0f; }
+static float repaired(float x) { return fabsf(x) <= (float)IMPLAUSIBLE ? flushed(x) : 0.0f; }
 
 static void relu(float *x, int count)
 {
@@ -27,6 +30,23 @@ static const float *dense(const float *restrict layer, const float *restrict x, 
         for (int o = 0; o < outputs; o++) y[o] += layer[o] * x[i];
     }
     return layer + outputs;
+}
+
+/* One frame of a fast-weight programmer. `x` and `y` may be the same buffer. Returns the next layer. */
+static const float *fwp(const float *layer, const float *x, int inputs, const float *decay, float *memory, float *y)
+{
+    float h[TVF_WIDTH], both[2 * TVF_WIDTH];
+    layer = dense(layer, x, inputs, h, TVF_WIDTH);
+    relu(h, TVF_WIDTH);
+    layer = dense(layer, h, TVF_WIDTH, both + TVF_WIDTH, TVF_WIDTH);
+    layer = dense(layer, h, TVF_WIDTH, both, TVF_WIDTH);
+    for (int i = 0; i < TVF_WIDTH; i++) {
+        both[i] = tanhf(both[i]);
+        both[TVF_WIDTH + i] = memory[i] = decay[i] * memory[i] + both[TVF_WIDTH + i];
+    }
+    layer = dense(layer, both, 2 * TVF_WIDTH, h, TVF_WIDTH);
+    relu(h, TVF_WIDTH);
+    return dense(layer, h, TVF_WIDTH, y, TVF_WIDTH);
 }
 
 /* The power in bins 0 to HALF of the windowed samples, from a complex FFT of half their number. */
@@ -61,8 +81,4 @@ static void power_spectrum(const float *x, float *power)
     }
 }
 
-void tvf_init(tvf_state *state)
-{
-    memset(state, 0, sizeof *state);
-    state->alpha = -1; /* no frame yet, so nothing to glide from */
-}
+void tvf_init(tvf_state *state) { memset(state, 0, sizeof *state); }

@@ -9,14 +9,14 @@ extern "C" {
 
 #define TVF_SAMPLE_RATE $rate
 #define TVF_FRAME $frame
+#define TVF_LIVE $live /* whether the model steers from past frames alone */
+#define TVF_WINDOW $window
 #define TVF_SECTIONS $sections
 #define TVF_WIDTH $width
 
 /* Everything that one mono stream remembers. The fields are private. */
 typedef struct {
-    double history[TVF_SECTIONS][4];
-    double peak, alpha;
-    float memory[2][TVF_WIDTH];
+$fields
 } tvf_state;
 
 /* Start, or start again. */
@@ -25,6 +25,11 @@ void tvf_init(tvf_state *state);
 /* Denoise TVF_FRAME samples, with full scale at 1. `out` lines up with `in`, and may be the same buffer.
  * `alpha` runs from 0 (untouched) to 1, and a change glides in over the frame. */
 void tvf_process(tvf_state *state, const float *in, float *out, float alpha);
+
+#if TVF_LIVE
+/* Denoise one sample, with no delay. The last sample of each frame also runs the controller, so takes longer. */
+float tvf_sample(tvf_state *state, float x, float alpha);
+#endif
 
 #ifdef __cplusplus
 }

@@ -13,23 +13,6 @@ static void convolve(const float *kernel, const float *x, int channels, int leng
     relu(y, 2 * channels * outputs);
 }
 
-/* One frame of a fast-weight programmer. `x` and `y` may be the same buffer. Returns the next layer. */
-static const float *fwp(const float *layer, const float *x, int inputs, const float *decay, float *memory, float *y)
-{
-    float h[TVF_WIDTH], both[2 * TVF_WIDTH];
-    layer = dense(layer, x, inputs, h, TVF_WIDTH);
-    relu(h, TVF_WIDTH);
-    layer = dense(layer, h, TVF_WIDTH, both + TVF_WIDTH, TVF_WIDTH);
-    layer = dense(layer, h, TVF_WIDTH, both, TVF_WIDTH);
-    for (int i = 0; i < TVF_WIDTH; i++) {
-        both[i] = tanhf(both[i]);
-        both[TVF_WIDTH + i] = memory[i] = decay[i] * memory[i] + both[TVF_WIDTH + i];
-    }
-    layer = dense(layer, both, 2 * TVF_WIDTH, h, TVF_WIDTH);
-    relu(h, TVF_WIDTH);
-    return dense(layer, h, TVF_WIDTH, y, TVF_WIDTH);
-}
-
 /* The controller: from one frame to the logits of every gain, frequency and Q. */
 static void steer(tvf_state *state, const float *frame, float *logits)
 {
@@ -86,7 +69,7 @@ static void filter(const double *c, double *history, double *signal)
 void tvf_process(tvf_state *state, const float *in, float *out, float alpha)
 {
     const double wanted = alpha > 1.0f ? 1 : alpha > 0.0f ? (double)alpha : 0;
-    const double before = state->alpha < 0 ? wanted : state->alpha;
+    const double before = state->started ? state->alpha : wanted;
     double wet[TVF_FRAME], coefficients[5];
     float logits[3 * TVF_SECTIONS];
     int runaway = 0;
@@ -103,6 +86,7 @@ void tvf_process(tvf_state *state, const float *in, float *out, float alpha)
     }
     for (int t = 0; t < TVF_FRAME; t++) runaway |= !(fabs(wet[t]) <= RUNAWAY * state->peak);
     state->alpha = wanted;
+    state->started = 1;
     if (runaway) { /* the cascade has gone unstable: clear it, and let this frame pass */
         memset(state->history, 0, sizeof state->history);
         return;

@@ -1,0 +1,144 @@
+#define BANDS (2 * TVF_SECTIONS)
+#define PADDED (BANDS + 2 * MARGIN)
+
+static float followed(float value, float target, double up, double down)
+{
+    return value + (target - value) * (float)(target > value ? up : down);
+}
+
+/* Each band's level, its height above the noise floor and its change, between margins of zeros. */
+static void measure(tvf_state *state, float features[FEATURES][PADDED])
+{
+    float power[HALF + 1], band[BANDS], total = (float)BAND_FLOOR;
+    power_spectrum(state->history, power);
+    for (int b = 0; b < BANDS; b++) {
+        band[b] = 0.0f;
+        for (int k = (int)EDGES[b]; k < (int)EDGES[b + 1]; k++) band[b] += power[k];
+        total += band[b];
+    }
+    if (TRACKERS) state->level = state->started ? followed(state->level, logf(total), LEVEL_UP, LEVEL_DOWN) : logf(total);
+    memset(features, 0, FEATURES * sizeof *features);
+    for (int b = 0; b < BANDS; b++) {
+        const float energy = logf(band[b] + (float)RELATIVE_FLOOR * total);
+        if (TRACKERS) state->noise[b] = state->started ? followed(state->noise[b], energy, NOISE_UP, NOISE_DOWN) : energy;
+        features[0][MARGIN + b] = (float)FEATURE_SCALE * (energy - state->level) + (float)FEATURE_OFFSET;
+        features[1][MARGIN + b] = (float)FEATURE_SCALE * (energy - state->noise[b]);
+        features[2][MARGIN + b] = state->started ? (float)FEATURE_SCALE * (energy - state->energy[b]) : 0.0f;
+        state->energy[b] = energy;
+    }
+    state->started = 1;
+}
+
+/* One frame of a GRU, whose output replaces `x`. Returns the next layer. */
+static const float *gru(const float *layer, float *x, float *memory)
+{
+    float fresh[3 * TVF_WIDTH], old[3 * TVF_WIDTH];
+    layer = dense(dense(layer, x, TVF_WIDTH, fresh, 3 * TVF_WIDTH), memory, TVF_WIDTH, old, 3 * TVF_WIDTH);
+    for (int i = 0; i < TVF_WIDTH; i++) {
+        const float reset = sigmoid(fresh[i] + old[i]), keep = sigmoid(fresh[TVF_WIDTH + i] + old[TVF_WIDTH + i]);
+        const float proposal = tanhf(fresh[2 * TVF_WIDTH + i] + reset * old[2 * TVF_WIDTH + i]);
+        x[i] = memory[i] = flushed(proposal + keep * (memory[i] - proposal));
+    }
+    return layer;
+}
+
+/* The logit of band k, from its neighbourhood and the controller's advice. */
+static float band_logit(const float *layer, float features[FEATURES][PADDED], const float *advice, int k)
+{
+    float inputs[FEATURES * NEIGHBOURS + CONTEXT], hidden[LOCAL_WIDTH], logit;
+    for (int i = 0; i < FEATURES; i++) memcpy(inputs + i * NEIGHBOURS, features[i] + 2 * k, NEIGHBOURS * sizeof *inputs);
+    memcpy(inputs + FEATURES * NEIGHBOURS, advice + CONTEXT * k, CONTEXT * sizeof *inputs);
+    layer = dense(layer, inputs, FEATURES * NEIGHBOURS + CONTEXT, hidden, LOCAL_WIDTH);
+    relu(hidden, LOCAL_WIDTH);
+    dense(layer, hidden, LOCAL_WIDTH, &logit, 1);
+    return logit + advice[CONTEXT * k];
+}
+
+/* Run the controller on the history, set the wanted band gains, and make room for the next frame. */
+static void hear(tvf_state *state)
+{
+    float features[FEATURES][PADDED], inputs[2 * BANDS], x[TVF_WIDTH], head[CONTEXT * TVF_SECTIONS];
+    const float *layer;
+    measure(state, features);
+    for (int i = 0; i < 2; i++) memcpy(inputs + i * BANDS, features[i] + MARGIN, BANDS * sizeof *inputs);
+    layer = dense(LAYERS, inputs, 2 * BANDS, x, TVF_WIDTH);
+    relu(x, TVF_WIDTH);
+    layer = GRU ? gru(layer, x, state->memory) : fwp(layer, x, TVF_WIDTH, DECAY, state->memory, x);
+    layer = dense(layer, x, TVF_WIDTH, head, (LOCAL ? CONTEXT : 1) * TVF_SECTIONS);
+    for (int k = 0; k < TVF_SECTIONS; k++) {
+        const float logit = LOCAL ? band_logit(layer, features, head, k) : head[k];
+        state->wanted[k] = 20.0f * log10f((float)MIN_GAIN + (float)(1 - MIN_GAIN) * sigmoid(logit));
+    }
+    memmove(state->history, state->history + TVF_FRAME, (TVF_WINDOW - TVF_FRAME) * sizeof *state->history);
+}
+
+/* Begin a frame: from the wanted band gains to those of the sections, in dB, and a broadband factor. */
+static void aim(tvf_state *state, float alpha)
+{
+    memcpy(state->from, state->to, sizeof state->to);
+    for (int k = 0; k <= TVF_SECTIONS; k++) {
+        float total = 0.0f;
+        for (int j = 0; j < TVF_SECTIONS; j++) total += STEERING[k * TVF_SECTIONS + j] * state->wanted[j];
+        if (k < TVF_SECTIONS) total = fminf(fmaxf(total, (float)-MAX_SECTION_DB), (float)MAX_SECTION_DB);
+        state->to[k] = (alpha > 1.0f ? 1.0f : alpha > 0.0f ? alpha : 0.0f) * total;
+    }
+    state->gain[0] = powf(10.0f, state->from[TVF_SECTIONS] / 20.0f);
+    state->gain[1] = powf(10.0f, state->to[TVF_SECTIONS] / 20.0f);
+}
+
+/* Set the state-variable sections for one part of the frame. */
+static void tune(tvf_state *state, float share)
+{
+    for (int k = 0; k < TVF_SECTIONS; k++) {
+        const float amplitude = powf(10.0f, (state->from[k] + share * (state->to[k] - state->from[k])) / 40.0f);
+        state->a[k] = 1.0f / (1.0f + TUNING[k] * (TUNING[k] + 1.0f / (QS[k] * amplitude)));
+        state->m[k] = (amplitude - 1.0f / amplitude) / QS[k];
+    }
+}
+
+static float filter(tvf_state *state, float x)
+{
+    const float fade = (float)(state->place + 1) / (TVF_FRAME / 2);
+    for (int k = 0; k < TVF_SECTIONS; k++) {
+        const float v = state->a[k] * (state->s1[k] + TUNING[k] * (x - state->s2[k]));
+        state->s1[k] = 2.0f * v - state->s1[k];
+        state->s2[k] += 2.0f * TUNING[k] * v;
+        x += state->m[k] * v;
+    }
+    if (state->place % 16 == 0) /* often enough that nothing turns subnormal */
+        for (int k = 0; k < TVF_SECTIONS; k++) state->s1[k] = flushed(state->s1[k]), state->s2[k] = flushed(state->s2[k]);
+    return x * (state->gain[0] + (state->gain[1] - state->gain[0]) * (fade < 1.0f ? fade : 1.0f));
+}
+
+/* One sample. Unless the model is live, the controller has already heard this frame. */
+static float step(tvf_state *state, float x, float alpha)
+{
+    if (state->place == 0) aim(state, alpha);
+    if (state->place % PART == 0) tune(state, RAMP[state->place / PART]);
+    x = filter(state, x);
+    state->place = (state->place + 1) % TVF_FRAME;
+    return x;
+}
+
+#if TVF_LIVE
+float tvf_sample(tvf_state *state, float x, float alpha)
+{
+    float y;
+    state->history[TVF_WINDOW - TVF_FRAME + state->place] = x = repaired(x);
+    y = step(state, x, alpha);
+    if (state->place == 0) hear(state);
+    return y;
+}
+
+void tvf_process(tvf_state *state, const float *in, float *out, float alpha)
+{
+    for (int t = 0; t < TVF_FRAME; t++) out[t] = tvf_sample(state, in[t], alpha);
+}
+#else
+void tvf_process(tvf_state *state, const float *in, float *out, float alpha)
+{
+    for (int t = 0; t < TVF_FRAME; t++) state->history[TVF_WINDOW - TVF_FRAME + t] = out[t] = repaired(in[t]);
+    hear(state);
+    for (int t = 0; t < TVF_FRAME; t++) out[t] = step(state, out[t], alpha);
+}
+#endif
