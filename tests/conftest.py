@@ -65,17 +65,15 @@ def noisy(pair):
 
 
 UNTRAINED = {
-    "plus": Architecture("plus", 48),
-    "live": Architecture("plus", 48, live=True),
     "ablated": Architecture(
         "plus", 33, cell="fwp", sections=9, spacing="log", window=512, trackers=False, local=False
     ),
 }
 
 
-@pytest.fixture(scope="session", params=list(dict.fromkeys([*SHIPPED, *UNTRAINED])))
+@pytest.fixture(scope="session", params=[*SHIPPED, *UNTRAINED])
 def model(request, tmp_path_factory):
-    """Every shipped model, and random weights for each architecture that does not ship."""
+    """Every shipped model, and random weights for the options that none of them uses."""
     if request.param in SHIPPED:
         return request.param
     path = tmp_path_factory.mktemp("weights") / f"{request.param}.safetensors"

@@ -25,8 +25,8 @@ from ..project import ASSETS
 
 # %% ../../nbs/tools/formats/weights.ipynb #392582ca
 FORMAT = 1
-SHIPPED = ("paper",)
-DEFAULT_MODEL = "paper"
+SHIPPED = ("plus", "live", "paper")
+DEFAULT_MODEL = "plus"
 ModelName = str | os.PathLike[str]
 
 # %% ../../nbs/tools/formats/weights.ipynb #56baf029
