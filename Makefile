@@ -12,7 +12,7 @@ reproduce: $(INSTALLED) ## Run the quick profile, then redraw the committed figu
 	tvf reproduce --profile open --from-scores
 
 test: lint ## Everything that CI runs
-	$(ONE_THREAD) nbdev-test --path nbs/tools --n-workers 2
+	$(ONE_THREAD) nbdev-test nbs/tools --n-workers 2
 	$(ONE_THREAD) pytest -n 2 --dist worksteal
 
 lint: $(INSTALLED)

@@ -98,10 +98,14 @@ def test_alpha_zero_changes_nothing_with_any_model(noisy, model):
 def test_raising_alpha_never_adds_noise_or_cancels_speech(real_pairs, name):
     for paths in real_pairs[::4]:
         noisy, clean = (x[: len(x) // 512 * 512] for x in map(read_mono, paths))
-        outputs = np.array([tvf.denoise(noisy, 48_000, alpha=alpha, model=name) for alpha in np.linspace(0, 1, 11)])
+        outputs = np.array(
+            [tvf.denoise(noisy, 48_000, alpha=alpha, model=name) for alpha in np.linspace(0, 1, 11)]
+        )
         power, speech = (np.square(x).reshape(*x.shape[:-1], -1, 512).mean(-1) for x in (outputs, clean))
         quiet, loud = np.quantile(speech, [0.2, 0.8])
-        pauses_db, words_db = (10 * np.log10(power[:, part].mean(1)) for part in (speech < quiet, speech > loud))
+        pauses_db, words_db = (
+            10 * np.log10(power[:, part].mean(1)) for part in (speech < quiet, speech > loud)
+        )
         assert np.diff(pauses_db).max() < 0
         assert words_db.min() > words_db[[0, -1]].min() - 0.05
 

@@ -97,7 +97,7 @@ def api_markdown() -> str:
     """The public names with their signatures, and then every module with the notebook that defines it."""
     text = "# API reference\n\n## The public interface\n\n"
     text += "".join(_entry(f"tvf.{name}", getattr(tvf, name)) for name in dir(tvf) if name != "TvfError")
-    text += "Bad input raises `tvf.TvfError`.\n\n## Inside\n\nThese modules may change between releases.\n\n"
+    text += "Bad input raises `tvf.TvfError`.\n\n## Inside\n\nThese may change.\n\n"
     text += "| Module | Defined in |\n|---|---|\n"
     for path in sorted((PROJECT / "tvf").rglob("[a-z]*.py")):
         source = re.findall(r"File to edit: [./]*(\S+ipynb)", path.read_text(encoding="utf-8"))[0]

@@ -96,13 +96,16 @@ def recording_picture(path: Path) -> None:
     if not audio.size:
         raise TvfError("the recording holds no samples")
     action = action_of(audio)
-    display(action_figure(action), listen(before=action.noisy, after=action.output))
+    (figure := action_figure(action)).set_dpi(66)
+    display(figure, listen(before=action.noisy, after=action.output))
 
 # %% ../../nbs/tools/course/widgets.ipynb #aa0be3cf
 CONTROLS: dict[str, Callable[[], Any]] = {
     "kind": lambda: ["peaking", "low_shelf", "high_shelf"],
     "gain_db": lambda: ipywidgets.FloatSlider(12, min=-20, max=20, step=1, continuous_update=False),
-    "freq_hz": lambda: ipywidgets.FloatLogSlider(3_000, min=1.3, max=4.3, step=0.05, continuous_update=False),
+    "freq_hz": lambda: ipywidgets.FloatLogSlider(
+        3_000, min=1.3, max=4.3, step=0.05, readout_format=".0f", continuous_update=False
+    ),
     "q": lambda: ipywidgets.FloatSlider(1, min=0.1, max=2, continuous_update=False),
     "step": lambda: ipywidgets.IntSlider(4, min=0, max=10),
     "decay": lambda: ipywidgets.FloatSlider(0.9, min=0, max=0.99, step=0.01, continuous_update=False),
@@ -113,7 +116,12 @@ CONTROLS: dict[str, Callable[[], Any]] = {
 def explore(picture: Callable[..., None]) -> ipywidgets.Widget:
     """A picture with a control for each of its knobs. It needs a running kernel."""
     controls = {name: CONTROLS[name]() for name in picture.__annotations__ if name in CONTROLS}
-    return ipywidgets.interactive(lambda **values: picture(**values), **controls)
+
+    def redraw(**values: Any) -> None:
+        picture(**values)
+        plt.show()  # now, so that it lands inside the widget
+
+    return ipywidgets.interactive(redraw, **controls)
 
 # %% ../../nbs/tools/course/widgets.ipynb #b1db49d4
 def own_recording() -> ipywidgets.Widget:

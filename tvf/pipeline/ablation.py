@@ -43,8 +43,10 @@ def ablation_table(results: Results) -> Table:
             ]
         )
     caption = (
-        f"One change at a time to the plus recipe, each trained once for {results.run['training'][FULL]['steps']} steps. "
-        f"Profile {results.run['profile']}: {len(results.run['validation'])} mixtures of the validation speakers and noises. "
+        "One change at a time to the plus recipe, each trained once for "
+        f"{results.run['training'][FULL]['steps']} steps. "
+        f"Profile {results.run['profile']}: {len(results.run['validation'])} "
+        "mixtures of the validation speakers and noises. "
         "The intervals cover the choice of clips, not the luck of a run."
     )
     return Table(

@@ -129,11 +129,11 @@ def quality_and_cost(results: Results) -> Figure:
             (count / 1e6, results.scores("standard", name, "pesq").mean()),
         )
         axes.plot(*place, "o" if ours else "s", color=COLOURS[ours])
-        left = ours or place[0] > 100
+        left = (ours and name != "live") or place[0] > 100
         axes.annotate(
             results.label(name),
             place,
-            (-7 if left else 7, 0),
+            (-7, 0) if left else (7, -3 * ours),
             textcoords="offset points",
             va="center",
             ha="right" if left else "left",
@@ -143,6 +143,7 @@ def quality_and_cost(results: Results) -> Figure:
     axes.set(
         xscale="log", xlim=(3.5, 500), xlabel="Million MAC/s (squares: quoted from the paper)", ylabel="PESQ"
     )
+    axes.margins(y=0.1)
     axes.set_xticks([10, 30, 100, 300], ["10", "30", "100", "300"])
     figure.suptitle(results.provenance(False), fontsize=8, color="0.3")
     return figure

@@ -53,6 +53,7 @@ class _Resampled:
         return y
 
     def process(self, x: np.ndarray) -> np.ndarray:
+        x = repaired(x)  # before the resampler can smear a bad sample
         self.dry = np.concatenate([self.dry, x])
         return self._step(x, last=False)
 
@@ -68,7 +69,7 @@ def denoise_blocks(
     streams = [Stream(alpha, model) for _ in range(channels)]
     lines = [stream if rate == SAMPLE_RATE else _Resampled(stream, float(rate)) for stream in streams]
     for block in blocks:
-        yield np.column_stack([line.process(x) for line, x in zip(lines, repaired(block).T)])
+        yield np.column_stack([line.process(x) for line, x in zip(lines, block.T)])
     yield np.column_stack([line.flush() for line in lines])
 
 # %% ../../nbs/tools/runtime/denoise.ipynb #4946fe4a

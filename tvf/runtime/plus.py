@@ -49,10 +49,17 @@ LOCAL_INPUTS = FEATURES * NEIGHBOURS + CONTEXT
 
 # %% ../../nbs/tools/runtime/plus_engine.ipynb #9068cad4
 @compiled
+def _copy(source: np.ndarray, target: np.ndarray) -> None:
+    """Several times faster than numba's assignment to a slice."""
+    for i in range(len(source)):
+        target[i] = source[i]
+
+# %% ../../nbs/tools/runtime/plus_engine.ipynb #f30d5fec
+@compiled
 def _followed(value: float, target: float, rates: tuple[float, float]) -> float:
     return value + (target - value) * (rates[0] if target > value else rates[1])
 
-# %% ../../nbs/tools/runtime/plus_engine.ipynb #f30d5fec
+# %% ../../nbs/tools/runtime/plus_engine.ipynb #a338db38
 @compiled
 def _features(
     power: np.ndarray, edges: np.ndarray, trails: np.ndarray, first: bool, trackers: bool
@@ -73,7 +80,7 @@ def _features(
         trails[0, b] = energy
     return features
 
-# %% ../../nbs/tools/runtime/plus_engine.ipynb #a338db38
+# %% ../../nbs/tools/runtime/plus_engine.ipynb #c438ab56
 @compiled
 def _gru_step(rows: np.ndarray, row: int, x: np.ndarray, memory: np.ndarray) -> tuple[np.ndarray, int]:
     width = len(memory)
@@ -86,7 +93,7 @@ def _gru_step(rows: np.ndarray, row: int, x: np.ndarray, memory: np.ndarray) -> 
         memory[i] = value if abs(value) > 1e-20 else 0  # never subnormal
     return memory, row
 
-# %% ../../nbs/tools/runtime/plus_engine.ipynb #c438ab56
+# %% ../../nbs/tools/runtime/plus_engine.ipynb #3c1d1846
 @compiled
 def _band_logits(
     rows: np.ndarray, row: int, features: np.ndarray, x: np.ndarray, last: np.ndarray, sections: int
@@ -104,7 +111,7 @@ def _band_logits(
         logits[k] = total
     return logits
 
-# %% ../../nbs/tools/runtime/plus_engine.ipynb #3c1d1846
+# %% ../../nbs/tools/runtime/plus_engine.ipynb #02b05332
 @compiled
 def _listen(constants: tuple, state: tuple) -> None:
     """Run the controller on the history, set the wanted band gains, and make room for the next frame."""
@@ -123,11 +130,10 @@ def _listen(constants: tuple, state: tuple) -> None:
     )
     for k in range(sections):
         gains[0, k] = 20 * math.log10(MIN_GAIN + (1 - MIN_GAIN) * sigmoid(logits[k]))
-    for t in range(len(history) - FRAME):
-        history[t] = history[t + FRAME]
+    _copy(history[FRAME:], history)
     clock[1] = 1
 
-# %% ../../nbs/tools/runtime/plus_engine.ipynb #20d4bfbd
+# %% ../../nbs/tools/runtime/plus_engine.ipynb #10dedf1e
 @compiled
 def _aim(steering: np.ndarray, alpha: float, gains: np.ndarray) -> None:
     """Begin a frame. The rows of `gains` are wanted by band, and where the sections start and end, all in dB."""
@@ -139,7 +145,7 @@ def _aim(steering: np.ndarray, alpha: float, gains: np.ndarray) -> None:
         gains[1, k] = gains[2, k]
         gains[2, k] = alpha * (total if k == sections else min(max(total, -MAX_SECTION_DB), MAX_SECTION_DB))
 
-# %% ../../nbs/tools/runtime/plus_engine.ipynb #10dedf1e
+# %% ../../nbs/tools/runtime/plus_engine.ipynb #5b9c0e14
 @compiled
 def _tune(bands: np.ndarray, gains: np.ndarray, share: float, coefficients: np.ndarray) -> None:
     for k in range(bands.shape[1]):
@@ -148,7 +154,7 @@ def _tune(bands: np.ndarray, gains: np.ndarray, share: float, coefficients: np.n
         coefficients[0, k], coefficients[1, k] = g, 1 / (1 + g * (g + 1 / (q * amplitude)))
         coefficients[2, k] = (amplitude - 1 / amplitude) / q
 
-# %% ../../nbs/tools/runtime/plus_engine.ipynb #119c717d
+# %% ../../nbs/tools/runtime/plus_engine.ipynb #7550a6aa
 @compiled
 def _run(x: np.ndarray, alpha: float, trace: np.ndarray, constants: tuple, state: tuple) -> np.ndarray:
     bands, steering, live = constants[4], constants[5], constants[6][3]
@@ -158,21 +164,25 @@ def _run(x: np.ndarray, alpha: float, trace: np.ndarray, constants: tuple, state
     y, newest, t = np.empty_like(x), history[-FRAME:], 0
     while t < len(x):
         place = clock[0]
-        count = min(len(x) - t, PART - place % PART)
-        for i in range(count if live else FRAME * (place == 0)):
-            newest[place + i] = x[t + i]
+        part = place // PART
+        count = min(len(x) - t, (FRAME if RAMP[part] == 1 else (part + 1) * PART) - place)
+        _copy(x[t : t + (count if live else FRAME * (place == 0))], newest[place:])
         if place == 0:
             if not live:
                 _listen(constants, state)
             _aim(steering, alpha, gains)
             for k in range(gains.shape[1] if len(trace) else 0):
                 trace[t // FRAME, 0, k] = gains[2, k]
-        if place % PART == 0 and (place == 0 or RAMP[place // PART] != RAMP[place // PART - 1]):
-            _tune(bands, gains, RAMP[place // PART], cascade)
+        if place % PART == 0:
+            _tune(bands, gains, RAMP[part], cascade)
         run_svfs(x[t : t + count], y[t : t + count], cascade[:3], cascade[3:])
-        before, after = 10 ** (gains[1, -1] / 20), 10 ** (gains[2, -1] / 20)
+        before, after = (
+            math.exp(gains[1, -1] * (math.log(10) / 20)),
+            math.exp(gains[2, -1] * (math.log(10) / 20)),
+        )
+        out = y[t : t + count]
         for i in range(count):
-            y[t + i] *= before + (after - before) * min((place + i + 1) / (FRAME // 2), 1.0)
+            out[i] *= before + (after - before) * min((place + i + 1) / (FRAME // 2), 1.0)
         t, clock[0] = t + count, (place + count) % FRAME
         if clock[0] == 0:
             for row in range(3, 5):
@@ -182,7 +192,7 @@ def _run(x: np.ndarray, alpha: float, trace: np.ndarray, constants: tuple, state
                 _listen(constants, state)
     return y
 
-# %% ../../nbs/tools/runtime/plus_engine.ipynb #7550a6aa
+# %% ../../nbs/tools/runtime/plus_engine.ipynb #9952145d
 class PlusEngine:
     """The constants of one set of weights. It holds no state, so streams can share it."""
 
