@@ -27,13 +27,16 @@ def wav(tmp_path, noisy):
     return tmp_path / "in.wav"
 
 
-def test_a_real_recording_comes_out_closer_to_the_clean_one(real_pairs, tmp_path):
-    noisy, clean = real_pairs[1]
-    run(TVF, "denoise", noisy, tmp_path / "out.flac")
-    assert (
-        si_sdr(read_mono(clean), read_mono(tmp_path / "out.flac"))
-        > si_sdr(read_mono(clean), read_mono(noisy)) + 1
-    )
+@pytest.mark.parametrize("name", ["plus", "paper"])
+def test_real_recordings_come_out_closer_to_the_clean_ones(real_pairs, tmp_path, name):
+    """On average, and for most files. One that was nearly clean already can lose SI-SDR."""
+    run(TVF, "denoise", real_pairs[0][0].parent, tmp_path, "--model", name)
+    gains = [
+        si_sdr(read_mono(clean), read_mono(tmp_path / noisy.name))
+        - si_sdr(read_mono(clean), read_mono(noisy))
+        for noisy, clean in real_pairs
+    ]
+    assert min(np.mean(gains), np.median(gains)) > 1
 
 
 @pytest.mark.parametrize(

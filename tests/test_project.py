@@ -41,7 +41,9 @@ def test_imports_run_one_way():
     for path in MODULES:
         own = path.relative_to(ROOT / "tvf").with_suffix("").parts
         for name in imports(path):
-            assert name[0] != "tvf" or layer[name[1]] <= layer[own[0]], f"{path} imports {'.'.join(name)}"
+            assert name[0] != "tvf" or len(name) == 1 or layer[name[1]] <= layer[own[0]], (
+                f"{path} imports {'.'.join(name)}"
+            )
             assert name[0] != "matplotlib" or own[0] in ("plots", "course") or own[-1] == "figures", path
 
 

@@ -80,13 +80,15 @@ def notebook_html(path: Path) -> str:
 
 # %% ../../nbs/tools/course/site.ipynb #25f81854
 def _entry(name: str, thing: Any) -> str:
-    signature = (
-        re.sub(r"\b(?:[a-z_]+\.)+(?=[A-Za-z])", "", str(inspect.signature(thing))) if callable(thing) else ""
-    )
-    text = (
-        "### "
-        f"{name}\n\n```\n{name}{signature.replace('self, ', '').replace('self', '')}\n```\n\n{inspect.getdoc(thing)}\n\n"
-    )
+    text = f"### {name}\n\n"
+    if callable(thing):
+        parameters = [
+            p.replace(annotation=p.empty)
+            for p in inspect.signature(thing).parameters.values()
+            if p.name != "self"
+        ]
+        text += f"```\n{name}{inspect.Signature(parameters)}\n```\n\n"
+    text += f"{inspect.getdoc(thing)}\n\n"
     members = vars(thing).items() if inspect.isclass(thing) else ()
     return text + "".join(
         _entry(f"{name}.{key}", member) for key, member in members if not key.startswith("_")
@@ -97,12 +99,13 @@ def api_markdown() -> str:
     """The public names with their signatures, and then every module with the notebook that defines it."""
     text = "# API reference\n\n## The public interface\n\n"
     text += "".join(_entry(f"tvf.{name}", getattr(tvf, name)) for name in dir(tvf) if name != "TvfError")
-    text += "Bad input raises `tvf.TvfError`.\n\n## Inside\n\nThese may change.\n\n"
+    text += "Bad input raises `tvf.TvfError`.\n\n## Inside\n\nThese modules may change between releases.\n\n"
     text += "| Module | Defined in |\n|---|---|\n"
     for path in sorted((PROJECT / "tvf").rglob("[a-z]*.py")):
         source = re.findall(r"File to edit: [./]*(\S+ipynb)", path.read_text(encoding="utf-8"))[0]
         title = nbformat.read(PROJECT / source, 4).cells[0].source.splitlines()[0].lstrip("# ")
-        text += f"| `{'.'.join(path.relative_to(PROJECT).with_suffix('').parts)}` | [{title}]({source}) |\n"
+        module = ".".join(path.relative_to(PROJECT).with_suffix("").parts)
+        text += f"| `{module}` | [{title}]({source}) |\n"
     return text
 
 # %% ../../nbs/tools/course/site.ipynb #b0045e31

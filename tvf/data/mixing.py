@@ -17,16 +17,16 @@ from .pools import Pool, rms
 from ..filters.bands import FRAME, SAMPLE_RATE
 from ..filters.simd import compiled
 
-# %% ../../nbs/method/09_data.ipynb #96d17370
+# %% ../../nbs/method/09_data.ipynb #50664beb
 def at_snr(clean: np.ndarray, noise: np.ndarray, snr_db: float) -> np.ndarray:
     """Clean speech plus the noise, rescaled to lie `snr_db` below it."""
     return clean + noise * (rms(clean) / rms(noise) * 10 ** (-snr_db / 20))
 
-# %% ../../nbs/method/09_data.ipynb #fc4eaa27
+# %% ../../nbs/method/09_data.ipynb #4251b38a
 SNRS_DB = (-5.0, 0.0, 5.0, 10.0, 20.0, 40.0, 100.0)
 SPEECH_DBFS = -26.0
 
-# %% ../../nbs/method/09_data.ipynb #732d7a99
+# %% ../../nbs/method/09_data.ipynb #8d96fbff
 def looped(pool: Pool, rng: np.random.Generator, length: int) -> np.ndarray:
     """Exactly `length` samples of one clip, repeated if it is short."""
     piece = pool.draw(rng, length)
@@ -42,7 +42,7 @@ def babble(speech: Pool, rng: np.random.Generator, length: int) -> np.ndarray:
         total[cut:] += voice[:-cut]
     return total
 
-# %% ../../nbs/method/09_data.ipynb #88f86dba
+# %% ../../nbs/method/09_data.ipynb #9cfe6797
 def _log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
     return low * (high / low) ** rng.random()
 
@@ -55,7 +55,7 @@ def _tilt(
     zero, pole = corner * 10 ** (gain_db / 40), corner / 10 ** (gain_db / 40)
     return (1 + zero) / (1 + pole), (zero - 1) / (1 + pole), (pole - 1) / (1 + pole)
 
-# %% ../../nbs/method/09_data.ipynb #9cfe6797
+# %% ../../nbs/method/09_data.ipynb #e4553284
 @compiled
 def _tilted(
     audio: np.ndarray, first: tuple[float, float, float], second: tuple[float, float, float]
@@ -70,13 +70,13 @@ def _tilted(
         output[t], x1, w1 = y1, x0, w0
     return output
 
-# %% ../../nbs/method/09_data.ipynb #e4553284
+# %% ../../nbs/method/09_data.ipynb #58f4785d
 def recoloured(audio: np.ndarray, rng: np.random.Generator, low_db: float, high_db: float) -> np.ndarray:
     """Tilt the bass and the treble at random. Positive gains darken the sound."""
     bass_db, treble_db = rng.uniform(low_db, high_db, 2)
     return _tilted(audio, _tilt(rng, 80, 600, bass_db), _tilt(rng, 800, 6_000, treble_db))
 
-# %% ../../nbs/method/09_data.ipynb #939965c3
+# %% ../../nbs/method/09_data.ipynb #f1641fad
 def coloured(rng: np.random.Generator, length: int) -> np.ndarray:
     """Anything from hiss to the rumble of an engine, with a slowly drifting level."""
     shelves = _tilt(rng, 40, 400, rng.uniform(0, 35)), _tilt(rng, 200, 4_000, rng.uniform(0, 45))
@@ -85,14 +85,14 @@ def coloured(rng: np.random.Generator, length: int) -> np.ndarray:
     steps = np.interp(np.linspace(0, 5, length // 64 + 1), np.arange(6), drift).astype(np.float32)
     return noise * steps.repeat(64)[:length]
 
-# %% ../../nbs/method/09_data.ipynb #055130e5
+# %% ../../nbs/method/09_data.ipynb #92cf0252
 def band_limited(audio: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Audio (..., samples) as a telephone, a codec or a lower sample rate would leave it."""
     size = fft.next_fast_len(audio.shape[-1], real=True)
     top = int(rng.choice((4, 8, 11, 16, 20, 22)) * 1_000 * rng.uniform(0.9, 1) * size / SAMPLE_RATE)
     return fft.irfft(fft.rfft(audio, size)[..., :top], size)[..., : audio.shape[-1]]
 
-# %% ../../nbs/method/09_data.ipynb #4ef92103
+# %% ../../nbs/method/09_data.ipynb #537157a4
 @dataclass(frozen=True)
 class Mixer:
     """Draws (noisy, clean) examples. Example number i of a seed is always the same."""

@@ -19,7 +19,7 @@ from ..io.modules import Model
 from ..models.architecture import RAMP, Architecture
 from ..models.fwp import FWP
 
-# %% ../../nbs/method/17_cost.ipynb #56a7978d
+# %% ../../nbs/method/17_cost.ipynb #e52fd4a7
 def layer_macs(layer: nn.Module, output: Tensor) -> int:
     """Multiply-accumulates that a layer spent on this output: one for each use of a weight."""
     if isinstance(layer, nn.Linear | nn.Conv1d):
@@ -28,12 +28,12 @@ def layer_macs(layer: nn.Module, output: Tensor) -> int:
         return output[0].numel() * 3 * (layer.input_size + layer.hidden_size + 1)
     return output.numel() if isinstance(layer, FWP) else 0  # the leak
 
-# %% ../../nbs/method/17_cost.ipynb #da9ff6da
+# %% ../../nbs/method/17_cost.ipynb #13e74e68
 def analysis_macs(size: int) -> int:
     """The window, a real FFT by the radix-2 count of N log2 N, and the power of each bin."""
     return size + size * int(math.log2(size)) + 2 * (size // 2 + 1)
 
-# %% ../../nbs/method/17_cost.ipynb #8a64c73d
+# %% ../../nbs/method/17_cost.ipynb #8cc0fe98
 def _unlearnt_macs(shape: Architecture) -> dict[str, int]:
     """What a frame costs outside the layers."""
     if shape.family == "paper":  # a section's knobs are scaled, put through the cookbook and divided by a0
@@ -52,7 +52,7 @@ def _unlearnt_macs(shape: Architecture) -> dict[str, int]:
         "cascade": (6 * sections + 2) * FRAME,  # five products and a difference, and the broadband ramp
     }
 
-# %% ../../nbs/method/17_cost.ipynb #a1f9edc4
+# %% ../../nbs/method/17_cost.ipynb #94a3ed2b
 FRAME_RATE = SAMPLE_RATE / FRAME
 STAGES = {"front": "convolutions", "embed": "controller", "cell": "controller"}
 

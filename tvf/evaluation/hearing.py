@@ -20,7 +20,7 @@ from . import ear
 from .indices import haspi_from, hasqi_from, subsampled
 from ..filters.bands import SAMPLE_RATE
 
-# %% ../../nbs/method/14_hearing.ipynb #c8e2722c
+# %% ../../nbs/method/14_hearing.ipynb #471f4b23
 def amplified(
     audio: np.ndarray, audiogram: Audiogram, rate: float = SAMPLE_RATE, taps: int = 220
 ) -> np.ndarray:
@@ -28,7 +28,7 @@ def amplified(
     prescription = NALR(taps, rate)
     return prescription.apply(prescription.build(audiogram)[0], audio)
 
-# %% ../../nbs/method/14_hearing.ipynb #0e1a7b45
+# %% ../../nbs/method/14_hearing.ipynb #25ed54e4
 @contextmanager
 def seeded(seed: int = 0) -> Iterator[None]:
     """pyclarity draws from NumPy's global generator: seed it, and put it back afterwards."""
@@ -39,7 +39,7 @@ def seeded(seed: int = 0) -> Iterator[None]:
     finally:
         np.random.set_state(saved)
 
-# %% ../../nbs/method/14_hearing.ipynb #25ed54e4
+# %% ../../nbs/method/14_hearing.ipynb #4d0f42f5
 class _Reference:
     """The clean speech as one index hears it, ready to be compared with many outputs."""
 
@@ -61,7 +61,7 @@ class _Reference:
             return haspi_from(self.slow, np.column_stack([subsampled(x) for x, _ in nerve]))
         return hasqi_from(self.nerve, nerve, (self.level_db, response.level_db))
 
-# %% ../../nbs/method/14_hearing.ipynb #901dec1c
+# %% ../../nbs/method/14_hearing.ipynb #d0333993
 def _compare(
     clean: np.ndarray, outputs: list[np.ndarray], audiogram: Audiogram, indices: list[str], aided: bool
 ) -> list[dict[str, float]]:
@@ -97,7 +97,7 @@ def _compare(
             scores.append({reference.index: reference.score(response, spectra) for reference in references})
     return scores
 
-# %% ../../nbs/method/14_hearing.ipynb #d0333993
+# %% ../../nbs/method/14_hearing.ipynb #581feee4
 PROTOCOLS = ("default", "calibrated")
 AUDIOMETRIC_HZ = np.array([250, 500, 1000, 2000, 4000, 6000])
 

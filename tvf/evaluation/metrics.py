@@ -50,7 +50,7 @@ def estoi(clean: np.ndarray, output: np.ndarray) -> float:
         except RuntimeWarning as error:
             raise TvfError("too short for eSTOI, which needs 0.4 s of speech") from error
 
-# %% ../../nbs/method/13_metrics.ipynb #abbd900d
+# %% ../../nbs/method/13_metrics.ipynb #a37bacf1
 SHORTEST_S, LONGEST_S = 0.5, 30.0
 
 

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['SCALES', 'WINDOW_S', 'WINDOW_FRAMES', 'HOP', 'CALIBRATION', 'session', 'sigmos_features', 'sigmos', 'dnsmos']
 
-# %% ../../nbs/tools/scoring/mos.ipynb #61c6f9a1
+# %% ../../nbs/tools/scoring/mos.ipynb #6058679c
 from functools import cache
 from importlib.resources import files
 from pathlib import Path
@@ -20,10 +20,10 @@ from torch.nn.functional import conv2d, max_pool2d
 
 from .metrics import WIDEBAND, wideband
 
-# %% ../../nbs/tools/scoring/mos.ipynb #6058679c
+# %% ../../nbs/tools/scoring/mos.ipynb #1da6fd67
 SCALES = ("sig", "bak", "ovrl")
 
-# %% ../../nbs/tools/scoring/mos.ipynb #1da6fd67
+# %% ../../nbs/tools/scoring/mos.ipynb #a02f2d05
 @cache
 def session(path: Path) -> onnxruntime.InferenceSession:
     """An ONNX model on one CPU thread: files are spread over processes instead."""
@@ -31,7 +31,7 @@ def session(path: Path) -> onnxruntime.InferenceSession:
     options.intra_op_num_threads = options.inter_op_num_threads = 1
     return onnxruntime.InferenceSession(str(path), options, providers=["CPUExecutionProvider"])
 
-# %% ../../nbs/tools/scoring/mos.ipynb #a02f2d05
+# %% ../../nbs/tools/scoring/mos.ipynb #2a0d9443
 def sigmos_features(audio: np.ndarray) -> np.ndarray:
     """SIGMOS's input (1, 3, frames, 481): compressed magnitude, real part and imaginary part."""
     size, hop = 960, 480
@@ -43,7 +43,7 @@ def sigmos_features(audio: np.ndarray) -> np.ndarray:
     compressed = spectrum * power ** ((0.3 - 1) / 2)
     return np.stack([power ** (0.3 / 2), compressed.real, compressed.imag])[None].astype(np.float32)
 
-# %% ../../nbs/tools/scoring/mos.ipynb #2a0d9443
+# %% ../../nbs/tools/scoring/mos.ipynb #c3826463
 def sigmos(audio: np.ndarray, model: Path) -> dict[str, float]:
     """SIGMOS's signal, noise and overall scores of 48 kHz audio."""
     network = session(model)
@@ -52,7 +52,7 @@ def sigmos(audio: np.ndarray, model: Path) -> dict[str, float]:
     ][0]
     return dict(zip(SCALES, map(float, (signal, noise, overall))))
 
-# %% ../../nbs/tools/scoring/mos.ipynb #9050b9dd
+# %% ../../nbs/tools/scoring/mos.ipynb #715f8590
 WINDOW_S, WINDOW_FRAMES, HOP = 9.01, 900, 160
 CALIBRATION = (  # the model's published polynomials, from raw outputs to the P.835 scales
     (-0.08397278, 1.22083953, 0.0052439),
@@ -60,7 +60,7 @@ CALIBRATION = (  # the model's published polynomials, from raw outputs to the P.
     (-0.06766283, 1.11546468, 0.04602535),
 )
 
-# %% ../../nbs/tools/scoring/mos.ipynb #715f8590
+# %% ../../nbs/tools/scoring/mos.ipynb #f6904791
 @cache
 def _dnsmos_layers() -> tuple[list[list[Tensor]], list[Tensor]]:
     """The weights of the released model's convolutions and of its dense layers, in order."""
@@ -70,7 +70,7 @@ def _dnsmos_layers() -> tuple[list[list[Tensor]], list[Tensor]]:
     dense = [found[0] for kind, found in taken if kind in ("MatMul", "Add") and found]
     return [found for kind, found in taken if kind == "Conv"], dense
 
-# %% ../../nbs/tools/scoring/mos.ipynb #f6904791
+# %% ../../nbs/tools/scoring/mos.ipynb #a863b745
 def _convolved(x: Tensor, layers: list[list[Tensor]]) -> Tensor:
     dtype = torch.bfloat16 if torch.cpu.get_capabilities().get("amx_bf16") else torch.float32
     for weight, bias in layers:
@@ -79,7 +79,7 @@ def _convolved(x: Tensor, layers: list[list[Tensor]]) -> Tensor:
         ).relu_()
     return x
 
-# %% ../../nbs/tools/scoring/mos.ipynb #a863b745
+# %% ../../nbs/tools/scoring/mos.ipynb #ff25b3eb
 def _trunk(spectrogram: Tensor, start: int, stop: int, bounds: tuple[int, int]) -> Tensor:
     """The four costly layers and the first pooling for frames start to stop, seeing nothing past `bounds`."""
     layers, low, high = _dnsmos_layers()[0], max(start - 4, bounds[0]), min(stop + 4, bounds[1])
@@ -89,7 +89,7 @@ def _trunk(spectrogram: Tensor, start: int, stop: int, bounds: tuple[int, int]) 
     x = _convolved(x[:, [0, 0, 1, 1]], [[kernel[:, [0, 1, 0, 1]], bias], *layers[3:6]])
     return max_pool2d(x[:, :, start - low : stop - low], 2)
 
-# %% ../../nbs/tools/scoring/mos.ipynb #ff25b3eb
+# %% ../../nbs/tools/scoring/mos.ipynb #f3a99448
 def dnsmos(audio: np.ndarray) -> dict[str, float]:
     """DNSMOS P.835 of 48 kHz audio, as `speechmos` computes it, sharing the work between its windows."""
     x = wideband(audio).astype(np.float32)

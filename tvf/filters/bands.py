@@ -8,13 +8,13 @@ __all__ = ['SAMPLE_RATE', 'FRAME', 'MAX_GAIN_DB', 'Q_RANGE', 'SECTIONS', 'band_e
 # %% ../../nbs/method/02_bands.ipynb #8e5abf47
 import numpy as np
 
-# %% ../../nbs/method/02_bands.ipynb #cc51052c
+# %% ../../nbs/method/02_bands.ipynb #8efd94b5
 SAMPLE_RATE = 48_000
 FRAME = 512
 MAX_GAIN_DB = 20.0
 Q_RANGE = (0.1, 2.0)
 
-# %% ../../nbs/method/02_bands.ipynb #fff8cf38
+# %% ../../nbs/method/02_bands.ipynb #5007af66
 def band_edges_hz() -> np.ndarray:
     """The 36 edges of the intervals in which the 35 sections may place their frequency."""
     linear = np.linspace(60, 1_000, 19 + 1)
@@ -24,14 +24,14 @@ def band_edges_hz() -> np.ndarray:
 
 SECTIONS = len(band_edges_hz()) - 1
 
-# %% ../../nbs/method/02_bands.ipynb #105195ea
+# %% ../../nbs/method/02_bands.ipynb #76806365
 def response(sos: np.ndarray, freq_hz: np.ndarray) -> np.ndarray:
     """Complex frequency response of each section: sos (..., 6) and freq_hz (points,) to (..., points)."""
     delays = np.exp(-2j * np.pi * np.outer(np.arange(3), freq_hz) / SAMPLE_RATE)
     sos = np.asarray(sos)
     return (sos[..., :3] @ delays) / (sos[..., 3:] @ delays)
 
-# %% ../../nbs/method/02_bands.ipynb #76806365
+# %% ../../nbs/method/02_bands.ipynb #192eaeff
 def response_db(sos: np.ndarray, freq_hz: np.ndarray) -> np.ndarray:
     """Gain of a whole cascade in dB: sos (..., sections, 6) to (..., points)."""
     return 20 * np.log10(np.abs(response(sos, freq_hz))).sum(axis=-2)

@@ -16,7 +16,7 @@ from .lanes import InLanes, Kernel
 from .serial import five_coefficients, frame_length
 from .simd import choose, compiled, fill, load, store
 
-# %% ../../nbs/method/06_fused.ipynb #a257e0d6
+# %% ../../nbs/method/06_fused.ipynb #8d118f66
 LANES = 8
 TINY = 1e-60  # a state this small is set to zero, long before it turns subnormal
 
@@ -31,7 +31,7 @@ def _rows(array: np.ndarray, k: int) -> tuple:
         load(array, (k, 3), LANES),
     )
 
-# %% ../../nbs/method/06_fused.ipynb #5e6ea8ad
+# %% ../../nbs/method/06_fused.ipynb #2dcf9b63
 @compiled
 def _run_frame(x: np.ndarray, coefficients: np.ndarray, edge: np.ndarray, signals: np.ndarray) -> None:
     """Fill signals (sections + 1, 2 + length, lanes): row k is section k's input, after two past samples."""
@@ -51,13 +51,13 @@ def _run_frame(x: np.ndarray, coefficients: np.ndarray, edge: np.ndarray, signal
             store(signals, (k + 1, t), y0)
             x2, x1, y2, y1 = x1, x0, y1, y0
 
-# %% ../../nbs/method/06_fused.ipynb #ca92ab97
+# %% ../../nbs/method/06_fused.ipynb #67eedcc2
 @compiled
 def _flushed(value: Any) -> Any:
     """The vector with its vanishing lanes set to zero."""
     return choose(fill(value, TINY * TINY) - value * value, fill(value, 0.0), value)
 
-# %% ../../nbs/method/06_fused.ipynb #b0a5d82e
+# %% ../../nbs/method/06_fused.ipynb #4cdefade
 @compiled
 def _forward(x: np.ndarray, coefficients: np.ndarray, edges: np.ndarray, y: np.ndarray) -> None:
     frames, sections = coefficients.shape[:2]
@@ -71,7 +71,7 @@ def _forward(x: np.ndarray, coefficients: np.ndarray, edges: np.ndarray, y: np.n
         for t in range(length):
             store(y, (n * length + t,), load(signals, (sections, t + 2), LANES))
 
-# %% ../../nbs/method/06_fused.ipynb #3798817c
+# %% ../../nbs/method/06_fused.ipynb #e6336dc1
 @compiled
 def _adjoint(
     k: int,
@@ -100,7 +100,7 @@ def _adjoint(
     for i, value in enumerate((db0, db1, db2, da1, da2)):
         store(grad, (k, i), value)
 
-# %% ../../nbs/method/06_fused.ipynb #224d8abc
+# %% ../../nbs/method/06_fused.ipynb #738bf511
 @compiled
 def _backward(
     x: np.ndarray,
@@ -122,7 +122,7 @@ def _backward(
         for k in range(sections - 1, -1, -1):
             _adjoint(k, coefficients[n], signals, flow, carry, grad[n])
 
-# %% ../../nbs/method/06_fused.ipynb #16cc8149
+# %% ../../nbs/method/06_fused.ipynb #f1b044ac
 def fused_cascade(x: Tensor, sos: Tensor) -> Tensor:
     """Filter x (batch, samples) by sos (batch, frames, sections, 6) in one pass on the CPU."""
     frame_length(x, sos)

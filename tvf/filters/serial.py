@@ -12,13 +12,13 @@ from torchlpc import sample_wise_lpc
 
 from ..errors import TvfError
 
-# %% ../../nbs/method/03_cascade.ipynb #78eae001
+# %% ../../nbs/method/03_cascade.ipynb #11fb8283
 def five_coefficients(sos: Tensor) -> Tensor:
     """(..., 6) in SciPy's order to (..., 5) in float64: b0, b1, b2, a1, a2, each divided by a0."""
     b, a0, a = sos.double().split([3, 1, 2], dim=-1)
     return torch.cat([b, a], dim=-1) / a0
 
-# %% ../../nbs/method/03_cascade.ipynb #e5ca4f93
+# %% ../../nbs/method/03_cascade.ipynb #bd1cf6be
 def filter_frame(x: Tensor, coefficients: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
     """One biquad over one frame: x (batch, length), coefficients (batch, 5), state (batch, 4).
 
@@ -31,7 +31,7 @@ def filter_frame(x: Tensor, coefficients: Tensor, state: Tensor) -> tuple[Tensor
     y = sample_wise_lpc(w, a[:, None].expand(-1, w.shape[1], -1), past_y.flip(1))
     return y, torch.cat([x[:, -2:], torch.cat([past_y, y[:, -2:]], dim=1)[:, -2:]], dim=1)
 
-# %% ../../nbs/method/03_cascade.ipynb #9a4ded3e
+# %% ../../nbs/method/03_cascade.ipynb #779b7c5c
 def frame_length(x: Tensor, sos: Tensor) -> int:
     """Samples per frame for x (batch, samples) and sos (batch, frames, sections, 6)."""
     if x.ndim != 2 or sos.ndim != 4 or sos.shape[-1] != 6 or len(x) != len(sos) or not sos.numel():
@@ -45,7 +45,7 @@ def frame_length(x: Tensor, sos: Tensor) -> int:
         raise TvfError(f"{x.shape[1]} samples do not divide into {sos.shape[1]} equal frames")
     return x.shape[1] // sos.shape[1]
 
-# %% ../../nbs/method/03_cascade.ipynb #cb42f1ee
+# %% ../../nbs/method/03_cascade.ipynb #19034f78
 def serial_cascade(x: Tensor, sos: Tensor) -> Tensor:
     """Filter x (batch, samples) by sos (batch, frames, sections, 6) in frames x sections steps."""
     frames = x.double().split(frame_length(x, sos), dim=1)

@@ -13,7 +13,7 @@ from .bands import FRAME
 # %% ../../nbs/method/04_stability.ipynb #db2a0382
 COUNTER_EXAMPLE = ((20.0, 20.0, 2.0), (-20.0, 45.0, 2.0))  # two low shelves: gain in dB, frequency in Hz, Q
 
-# %% ../../nbs/method/04_stability.ipynb #b763ddf7
+# %% ../../nbs/method/04_stability.ipynb #58448b4c
 def pole_radius(sos: np.ndarray) -> np.ndarray:
     """Distance from the origin of each section's outer pole: (..., 6) to (...)."""
     sos = np.asarray(sos)
@@ -21,12 +21,12 @@ def pole_radius(sos: np.ndarray) -> np.ndarray:
     root = np.sqrt((a1 * a1 - 4 * a2).astype(complex))
     return np.maximum(np.abs(-a1 + root), np.abs(-a1 - root)) / 2
 
-# %% ../../nbs/method/04_stability.ipynb #11fcd2d6
+# %% ../../nbs/method/04_stability.ipynb #da6614f8
 def direct_form_step(sos: np.ndarray) -> np.ndarray:
     """The matrix that takes (y[t-1], y[t-2]) to (y[t], y[t-1]) when there is no input."""
     return np.array([[-sos[4] / sos[3], -sos[5] / sos[3]], [1, 0]])
 
-# %% ../../nbs/method/04_stability.ipynb #0d180bb0
+# %% ../../nbs/method/04_stability.ipynb #3f2a3f16
 def growth_per_cycle(steps: list[np.ndarray], length: int = FRAME) -> float:
     """By what factor the state grows, in the long run, each time that the steps have all had a frame."""
     cycle = np.eye(2)

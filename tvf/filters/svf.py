@@ -17,7 +17,7 @@ from .bands import SAMPLE_RATE
 from .lanes import InLanes, Kernel
 from .simd import choose, compiled, fill, load, store
 
-# %% ../../nbs/method/18_state_variable.ipynb #e509329a
+# %% ../../nbs/method/18_state_variable.ipynb #e4b0c4e1
 def svf_coefficients(gain_db: Tensor, freq_hz: Tensor, q: Tensor) -> Tensor:
     """The tuning g, the scale a and the mix m of peaking sections: (..., sections) to (..., sections, 3)."""
     amplitude = torch.exp(gain_db * (math.log(10) / 40))
@@ -25,7 +25,7 @@ def svf_coefficients(gain_db: Tensor, freq_hz: Tensor, q: Tensor) -> Tensor:
     damping = 1 / (q * amplitude)
     return torch.stack([g, 1 / (1 + g * (g + damping)), amplitude / q - damping], dim=-1)
 
-# %% ../../nbs/method/18_state_variable.ipynb #e4b0c4e1
+# %% ../../nbs/method/18_state_variable.ipynb #d3da8144
 def serial_svf(x: Tensor, coefficients: Tensor) -> Tensor:
     """The definition, sample by sample: x (batch, samples), coefficients (batch, frames, sections, 3)."""
     length = x.shape[1] // coefficients.shape[1]
@@ -39,7 +39,7 @@ def serial_svf(x: Tensor, coefficients: Tensor) -> Tensor:
             samples[t] = sample + m * v
     return torch.stack(samples, dim=1)
 
-# %% ../../nbs/method/18_state_variable.ipynb #a040fe5c
+# %% ../../nbs/method/18_state_variable.ipynb #0bf59bcc
 LANES = 16
 TINY = 1e-15  # a state this small is set to zero, before float32 turns subnormal
 
@@ -66,7 +66,7 @@ def _run_frame(flow: np.ndarray, coefficients: np.ndarray, state: np.ndarray, ta
         for i, s in enumerate((s1, s2)):
             store(state, (k, i), choose(fill(s, TINY * TINY) - s * s, fill(s, 0.0), s))
 
-# %% ../../nbs/method/18_state_variable.ipynb #0bf59bcc
+# %% ../../nbs/method/18_state_variable.ipynb #739d85dd
 @compiled
 def _copy(source: np.ndarray, target: np.ndarray) -> None:
     rows, into = source.reshape(-1, LANES), target.reshape(-1, LANES)
@@ -84,7 +84,7 @@ def _forward(x: np.ndarray, coefficients: np.ndarray, edges: np.ndarray, y: np.n
         _copy(state, edges[n])
         _run_frame(y[n * length : (n + 1) * length], coefficients[n], state, tape)
 
-# %% ../../nbs/method/18_state_variable.ipynb #4068354b
+# %% ../../nbs/method/18_state_variable.ipynb #a08d8249
 @compiled
 def _adjoint(
     k: int, coefficients: np.ndarray, tape: np.ndarray, flow: np.ndarray, carry: np.ndarray, grad: np.ndarray
@@ -111,7 +111,7 @@ def _adjoint(
     for i, value in enumerate((dg, da, dm)):
         store(grad, (k, i), value)
 
-# %% ../../nbs/method/18_state_variable.ipynb #a08d8249
+# %% ../../nbs/method/18_state_variable.ipynb #de9eddff
 @compiled
 def _backward(
     x: np.ndarray,
@@ -135,7 +135,7 @@ def _backward(
             for lane in range(LANES):
                 grad[n, k, 1, lane] /= coefficients[n, k, 1, lane]
 
-# %% ../../nbs/method/18_state_variable.ipynb #de9eddff
+# %% ../../nbs/method/18_state_variable.ipynb #dfaa45aa
 def fused_svf(x: Tensor, coefficients: Tensor) -> Tensor:
     """`serial_svf` as one kernel, in the precision of x. It runs on the CPU, wherever x lives."""
     if x.ndim != 2 or coefficients.ndim != 4 or coefficients.shape[-1] != 3 or len(x) != len(coefficients):

@@ -19,7 +19,7 @@ def skew(coefficients: Tensor) -> Tensor:
     rows = [pad(row, (0, 0, k, sections - 1 - k)) for k, row in enumerate(coefficients.unbind(2))]
     return torch.stack(rows, dim=2)
 
-# %% ../../nbs/method/05_systolic.ipynb #322f91a2
+# %% ../../nbs/method/05_systolic.ipynb #e6a23f15
 def systolic_cascade(x: Tensor, sos: Tensor) -> Tensor:
     """Filter x (batch, samples) by sos (batch, frames, sections, 6) in frames + sections - 1 steps."""
     length, batch, sections = frame_length(x, sos), len(x), sos.shape[2]

@@ -24,21 +24,21 @@ from tvf.models.architecture import (
 )
 from .fwp import FWP
 
-# %% ../../nbs/method/08_model.ipynb #44ac9442
+# %% ../../nbs/method/08_model.ipynb #300215b5
 def whole_frames(x: Tensor) -> Tensor:
     """Pad x (batch, samples) with zeros to a whole number of frames."""
     if x.ndim != 2 or not x.numel():
         raise TvfError(f"expected audio of shape (batch, samples), got {tuple(x.shape)}")
     return pad(x, (0, -x.shape[1] % FRAME))
 
-# %% ../../nbs/method/08_model.ipynb #3c0f0660
+# %% ../../nbs/method/08_model.ipynb #180b28f9
 def frame_power(x: Tensor, window: int = FRAME) -> Tensor:
     """Power spectrum of the `window` samples that end with each frame: (batch, frames, window / 2 + 1)."""
     frames = pad(whole_frames(x), (window - FRAME, 0)).unfold(1, window, FRAME)
     spectrum = torch.fft.rfft(frames * x.new_tensor(analysis_window(window)))
     return spectrum.real.square() + spectrum.imag.square()
 
-# %% ../../nbs/method/08_model.ipynb #ca5bd254
+# %% ../../nbs/method/08_model.ipynb #0c137cfa
 class FrontEnd(nn.Module):
     """Audio (batch, samples) to features (batch, frames, 260)."""
 
@@ -52,7 +52,7 @@ class FrontEnd(nn.Module):
         features = self.second(self.first(spectrum.flatten(0, 1)[:, None]).relu()).relu()
         return features.reshape(len(x), -1, CONV_FEATURES)
 
-# %% ../../nbs/method/08_model.ipynb #7205aa8b
+# %% ../../nbs/method/08_model.ipynb #95ee09c7
 def to_knobs(unit: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Values in [0, 1], (..., 105), to gain in dB, frequency in Hz and Q, each (..., 35)."""
     gain, freq, q = unit.double().split(SECTIONS, dim=-1)
@@ -63,7 +63,7 @@ def to_knobs(unit: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         Q_RANGE[0] + q * (Q_RANGE[1] - Q_RANGE[0]),
     )
 
-# %% ../../nbs/method/08_model.ipynb #82d84fe4
+# %% ../../nbs/method/08_model.ipynb #f088ba9e
 class PaperModel(nn.Module):
     """Noisy audio (batch, samples) at 48 kHz to denoised audio of the same shape, aligned with it."""
 

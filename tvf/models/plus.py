@@ -17,7 +17,7 @@ from . import architecture as spec
 from .fwp import FWP
 from .paper import frame_power, whole_frames
 
-# %% ../../nbs/method/20_beyond_the_paper.ipynb #b981c4b5
+# %% ../../nbs/method/20_beyond_the_paper.ipynb #7d7c7972
 def follow(x: Tensor, rates: tuple[float, float]) -> Tensor:
     """Chase x (batch, frames, bands), closing `rates[0]` of the gap when rising and `rates[1]` when falling."""
     up, down = rates
@@ -27,7 +27,7 @@ def follow(x: Tensor, rates: tuple[float, float]) -> Tensor:
         trail.append(value)
     return torch.stack(trail, dim=1)
 
-# %% ../../nbs/method/20_beyond_the_paper.ipynb #7d7c7972
+# %% ../../nbs/method/20_beyond_the_paper.ipynb #ca7e7029
 def band_features(x: Tensor, architecture: spec.Architecture) -> Tensor:
     """Audio (batch, samples) to (batch, frames, 3, bands): level, height above the noise floor, change."""
     power = frame_power(x, architecture.window)
@@ -44,7 +44,7 @@ def band_features(x: Tensor, architecture: spec.Architecture) -> Tensor:
     relative = energy - level + spec.FEATURE_OFFSET / spec.FEATURE_SCALE
     return spec.FEATURE_SCALE * torch.stack([relative, energy - floor, change], dim=2)
 
-# %% ../../nbs/method/20_beyond_the_paper.ipynb #ca7e7029
+# %% ../../nbs/method/20_beyond_the_paper.ipynb #43037c44
 class BandNetwork(nn.Module):
     """One small network, run on every band: its neighbourhood and the controller's advice give its logit."""
 
@@ -60,13 +60,13 @@ class BandNetwork(nn.Module):
         advice = self.advice(state).unflatten(-1, (-1, spec.CONTEXT))
         return advice[..., 0] + self.out(self.hidden(torch.cat([near, advice], dim=-1)).relu())[..., 0]
 
-# %% ../../nbs/method/20_beyond_the_paper.ipynb #0c396219
+# %% ../../nbs/method/20_beyond_the_paper.ipynb #ef15456f
 def ramped(values: Tensor, weights: Tensor, start: float) -> Tensor:
     """Move from each frame's values (batch, frames, n) to the next's: (batch, frames * len(weights), n)."""
     before = pad(values, (0, 0, 1, -1), value=start)
     return (before[:, :, None] + weights[:, None] * (values - before)[:, :, None]).flatten(1, 2)
 
-# %% ../../nbs/method/20_beyond_the_paper.ipynb #7176d7b2
+# %% ../../nbs/method/20_beyond_the_paper.ipynb #7f7ef0e9
 class PlusModel(nn.Module):
     """Noisy audio (batch, samples) at 48 kHz to denoised audio of the same shape, aligned with it."""
 

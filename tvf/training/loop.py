@@ -28,7 +28,7 @@ from ..io.weights import ModelName, Weights, read_weights, tensor_digest
 from .checkpoint import Progress, load_checkpoint, save_checkpoint
 from .recipe import Recipe
 
-# %% ../../nbs/method/11_training.ipynb #00d995b6
+# %% ../../nbs/method/11_training.ipynb #613b9bcd
 def batch_loss(model: nn.Module, recipe: Recipe, batch: tuple[np.ndarray, np.ndarray]) -> float:
     """The mean loss of (noisy, clean) audio. If gradients are enabled, they are added to the model's."""
     noisy, clean = (torch.from_numpy(audio).to(next(model.parameters()).device) for audio in batch)
@@ -43,7 +43,7 @@ def batch_loss(model: nn.Module, recipe: Recipe, batch: tuple[np.ndarray, np.nda
         output.backward(torch.cat(grads))
     return total
 
-# %% ../../nbs/method/11_training.ipynb #613b9bcd
+# %% ../../nbs/method/11_training.ipynb #5def917d
 CLIP_NORM = 10.0
 
 
@@ -72,7 +72,7 @@ def train_step(
         distributed.all_gather_object(shares, loss)
     return sum(shares) / world
 
-# %% ../../nbs/method/11_training.ipynb #0b0b4938
+# %% ../../nbs/method/11_training.ipynb #0aa8a659
 VALIDATION_SEED = 1_000_003
 
 
@@ -84,7 +84,7 @@ def validation_loss(model: nn.Module, recipe: Recipe, corpus: Corpus) -> float:
     groups = [numbers[start : start + 16] for start in numbers[::16]]
     return sum(len(group) * batch_loss(model, recipe, mixer.batch(group)) for group in groups) / len(numbers)
 
-# %% ../../nbs/method/11_training.ipynb #0aa8a659
+# %% ../../nbs/method/11_training.ipynb #f571cd46
 WORTHWHILE = 0.002  # a smaller relative gain in validation does not count as progress
 
 
@@ -94,7 +94,7 @@ def _finished(recipe: Recipe, progress: Progress) -> bool:
         record, stale = (loss - WORTHWHILE * abs(loss), 0) if loss < record else (record, stale + 1)
     return progress.step >= recipe.steps or 0 < recipe.patience <= stale
 
-# %% ../../nbs/method/11_training.ipynb #f571cd46
+# %% ../../nbs/method/11_training.ipynb #5b8bfae4
 def _record(out: Path, model: Model, recipe: Recipe, corpus: Corpus, progress: Progress) -> None:
     """Keep the best weights so far in `out`, with the story of the whole run."""
     story = asdict(progress) | {"recipe": asdict(recipe), "corpus": corpus.name, "seed": recipe.seed}
@@ -106,7 +106,7 @@ def _record(out: Path, model: Model, recipe: Recipe, corpus: Corpus, progress: P
     best = weights_of(model, {}) if progress.best == len(progress.curve) - 1 else read_weights(out)
     replace(best, training=story).save(out)
 
-# %% ../../nbs/method/11_training.ipynb #5b8bfae4
+# %% ../../nbs/method/11_training.ipynb #f8d98cee
 def _departures(settings: Any) -> dict[str, Any]:
     """The fields that differ from their defaults, so that a field added later changes no key."""
     default = type(settings)()
@@ -118,7 +118,7 @@ def run_key(recipe: Recipe, corpus: Corpus, start: ModelName | None = None) -> s
     """Identifies a run by its recipe, its data and the weights that it starts from."""
     return key_of(_departures(recipe), corpus.key, start and tensor_digest(read_weights(start).tensors))
 
-# %% ../../nbs/method/11_training.ipynb #f8d98cee
+# %% ../../nbs/method/11_training.ipynb #75e6be48
 @contextmanager
 def _placed(model: Model, batch: int) -> Iterator[tuple[nn.Module, bool]]:
     """Move the model to a GPU if there is one, and wrap it under torchrun. Also says who writes files."""
@@ -137,7 +137,7 @@ def _placed(model: Model, batch: int) -> Iterator[tuple[nn.Module, bool]]:
     finally:
         distributed.destroy_process_group()
 
-# %% ../../nbs/method/11_training.ipynb #75e6be48
+# %% ../../nbs/method/11_training.ipynb #aebaa1fe
 def train(
     recipe: Recipe, corpus: Corpus, out: Path, start: ModelName | None = None, quiet: bool = False
 ) -> Weights:
