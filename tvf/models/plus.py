@@ -62,7 +62,7 @@ class BandNetwork(nn.Module):
 
 # %% ../../nbs/method/20_beyond_the_paper.ipynb #ef15456f
 def ramped(values: Tensor, weights: Tensor, start: float) -> Tensor:
-    """Move from each frame's values (batch, frames, n) to the next's: (batch, frames * len(weights), n)."""
+    """Move from the last frame's values to this one's: (batch, frames, n) to (batch, frames * len(weights), n)."""
     before = pad(values, (0, 0, 1, -1), value=start)
     return (before[:, :, None] + weights[:, None] * (values - before)[:, :, None]).flatten(1, 2)
 

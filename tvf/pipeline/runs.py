@@ -54,7 +54,7 @@ def weight_name(weight: float) -> str:
 
 # %% ../../nbs/tools/pipeline/runs.ipynb #58a1c383
 ABLATIONS = {  # what each run changes in the plus recipe
-    "full": ("Nothing", {}),
+    "full": ("The full recipe", {}),
     "paper_model": ("The paper's model", {"family": "paper", "width": "32"}),
     "paper_loss": ("The paper's loss", {"loss": "paper"}),
     "no_envelope": ("No envelope term", {"envelope_weight": "0"}),
