@@ -16,6 +16,7 @@ import ipywidgets
 import matplotlib.pyplot as plt
 import numpy as np
 from IPython.display import display
+from IPython.utils.capture import capture_output
 
 from .display import listen, plot_gains, plot_lines
 from ..data.sample import sample_pair
@@ -101,7 +102,7 @@ def recording_picture(path: Path) -> None:
 
 # %% ../../nbs/tools/course/widgets.ipynb #aa0be3cf
 CONTROLS: dict[str, Callable[[], Any]] = {
-    "kind": lambda: ["peaking", "low_shelf", "high_shelf"],
+    "kind": lambda: ipywidgets.Dropdown(options=["peaking", "low_shelf", "high_shelf"]),
     "gain_db": lambda: ipywidgets.FloatSlider(12, min=-20, max=20, step=1, continuous_update=False),
     "freq_hz": lambda: ipywidgets.FloatLogSlider(
         3_000, min=1.3, max=4.3, step=0.05, readout_format=".0f", continuous_update=False
@@ -116,12 +117,22 @@ CONTROLS: dict[str, Callable[[], Any]] = {
 def explore(picture: Callable[..., None]) -> ipywidgets.Widget:
     """A picture with a control for each of its knobs. It needs a running kernel."""
     controls = {name: CONTROLS[name]() for name in picture.__annotations__ if name in CONTROLS}
+    output = ipywidgets.Output()
 
-    def redraw(**values: Any) -> None:
-        picture(**values)
-        plt.show()  # now, so that it lands inside the widget
+    def redraw(_: object = None) -> None:
+        with capture_output(stdout=False, stderr=False) as drawn:
+            picture(**{name: control.value for name, control in controls.items()})
+            plt.show()
+        output.outputs = [
+            {"output_type": "display_data", "data": shown.data, "metadata": shown.metadata}
+            for shown in drawn.outputs
+        ]
 
-    return ipywidgets.interactive(redraw, **controls)
+    for name, control in controls.items():
+        control.description = name
+        control.observe(redraw, "value")
+    redraw()
+    return ipywidgets.VBox([*controls.values(), output])
 
 # %% ../../nbs/tools/course/widgets.ipynb #b1db49d4
 def own_recording() -> ipywidgets.Widget:
