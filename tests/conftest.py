@@ -65,6 +65,7 @@ def noisy(pair):
 
 
 UNTRAINED = {
+    "wide": Architecture("plus", 16, sections=17, window=2048),
     "ablated": Architecture(
         "plus", 33, cell="fwp", sections=9, spacing="log", window=512, trackers=False, local=False
     ),

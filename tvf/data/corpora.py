@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['Split', 'TEST_SPEAKERS', 'VALIDATION_SHARE', 'hold_out', 'folder_clips', 'paired_files', 'source_folder', 'split_of',
-           'Pools', 'Corpus', 'load_corpus']
+           'Pools', 'Corpus', 'load_pools', 'load_corpus']
 
 # %% ../../nbs/tools/data/corpora.ipynb #03aa9873
 from collections.abc import Sequence
@@ -126,20 +126,23 @@ class Corpus:
         return key_of([(side.speech.key, side.noise.key) for side in (self.train, self.validation)])
 
 # %% ../../nbs/tools/data/corpora.ipynb #a7b1e977
+def load_pools(speech: Sequence[str], noise: Sequence[str], held_out: bool) -> Pools:
+    """The training side of some entries, or their validation side."""
+    pools = []
+    for role, entries in (("speech", speech), ("noise", noise)):
+        clips = [clip for entry in entries for clip in split_of(entry, role)[held_out]]
+        if not clips:
+            raise TvfError(f"{', '.join(entries)}: no {role} for {'validation' if held_out else 'training'}")
+        if leaked := [clip.path for clip in clips if clip.path.stem.split("_")[0] in TEST_SPEAKERS]:
+            raise TvfError(f"{leaked[0]}: belongs to a Valentini test speaker, and is never trained on")
+        pools.append(Pool(clips, gate=role == "noise"))
+    return Pools(*pools)
+
+# %% ../../nbs/tools/data/corpora.ipynb #3b5e163f
 def load_corpus(speech: Sequence[str], noise: Sequence[str]) -> Corpus:
     """Gather speech and noise from "sample", names in the manifest, or folders."""
-    pools = {}
-    for role, entries in (("speech", speech), ("noise", noise)):
-        splits = [split_of(entry, role) for entry in entries]
-        for side, purpose in enumerate(("training", "validation")):
-            clips = [clip for split in splits for clip in split[side]]
-            if not clips:
-                raise TvfError(f"{', '.join(entries)}: no {role} for {purpose}")
-            if leaked := [clip.path for clip in clips if clip.path.stem.split("_")[0] in TEST_SPEAKERS]:
-                raise TvfError(f"{leaked[0]}: belongs to a Valentini test speaker, and is never trained on")
-            pools[role, side] = Pool(clips, gate=role == "noise")
     name = "; ".join(
         f"{role}: {', '.join(Path(e).name for e in entries)}"
         for role, entries in (("speech", speech), ("noise", noise))
     )
-    return Corpus(name, *(Pools(pools["speech", side], pools["noise", side]) for side in (0, 1)))
+    return Corpus(name, load_pools(speech, noise, held_out=False), load_pools(speech, noise, held_out=True))

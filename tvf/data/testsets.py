@@ -13,9 +13,10 @@ import numpy as np
 import soundfile
 from tqdm import tqdm
 
-from .corpora import Corpus, paired_files, source_folder
+from .corpora import Pools, paired_files, source_folder
 from .download import known_names, select
-from .mixing import Mixer, at_snr
+from .mixing import at_snr
+from .rooms import RoomMixer
 from ..errors import TvfError
 from ..files import atomic, file_digest, key_of
 from ..filters.bands import SAMPLE_RATE
@@ -70,10 +71,13 @@ def subset(items: list[Item], count: int, seed: int) -> list[str]:
     return sorted(items[i].name for i in np.random.default_rng(seed).permutation(len(items))[: count or None])
 
 # %% ../../nbs/tools/data/testsets.ipynb #0b31851b
-def validation_items(corpus: Corpus, count: int) -> list[Item]:
-    """Mixtures of the validation speakers and noises at 5 to 20 dB, as files that can be scored like a test."""
-    mixer, items = Mixer(corpus.validation, 2.5, seed=5, snrs_db=(5, 10, 15, 20)), []
-    folder = data_folder() / "decoded" / f"validation-{corpus.key}"
+def validation_items(pools: Pools, count: int) -> list[Item]:
+    """Held-out speech with a room tone, in held-out recorded noise at 5 to 20 dB, as files to score like a test."""
+    mixer, items = (
+        RoomMixer(pools, 2.5, seed=5, synthetic_noise=False, snrs_db=(5, 10, 15, 20), room_tone=True),
+        [],
+    )
+    folder = data_folder() / "decoded" / f"validation-{key_of(pools.speech.key, pools.noise.key)}"
     for number in range(count):
         item = Item(f"{number:03}", folder / f"{number:03}-clean.flac", folder / f"{number:03}-noisy.flac")
         for path, audio in zip((item.noisy, item.clean), mixer.example(number)):

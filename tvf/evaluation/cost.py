@@ -16,7 +16,7 @@ from torch import Tensor, nn
 
 from ..filters.bands import FRAME, SAMPLE_RATE, SECTIONS
 from ..io.modules import Model
-from ..models.architecture import RAMP, Architecture
+from ..models.architecture import BANDS, FEATURES, RAMP, Architecture
 from ..models.fwp import FWP
 
 # %% ../../nbs/method/17_cost.ipynb #e52fd4a7
@@ -46,7 +46,7 @@ def _unlearnt_macs(shape: Architecture) -> dict[str, int]:
     return {
         "analysis": analysis_macs(shape.window)
         + shape.window // 2
-        + 2 * sections * 6,  # band sums, then features
+        + BANDS * 2 * FEATURES,  # band sums, then features
         "coefficients": (sections + 1) * sections
         + 8 * sections * len(RAMP),  # steering, then each part's tuning
         "cascade": (6 * sections + 2) * FRAME,  # five products and a difference, and the broadband ramp

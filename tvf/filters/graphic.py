@@ -11,8 +11,8 @@ import numpy as np
 from .bands import SAMPLE_RATE
 
 # %% ../../nbs/method/19_graphic_equaliser.ipynb #aef08177
-LOWEST_HZ, HIGHEST_HZ = 35.0, 15_000.0
-OVERLAP = 1.6  # a section's bandwidth, in units of the distance between centres
+LOWEST_HZ, HIGHEST_HZ = 35.0, 9_000.0
+OVERLAP = 1.3  # a section's bandwidth, in units of the distance between centres
 MAX_SECTION_DB = 24.0
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from .simd import choose, compiled, fill, last, load, shift, store
 
 # %% ../../nbs/tools/kernels/skewed.ipynb #f8e77baa
-BIQUAD_LANES, SVF_LANES = 48, 32
+BIQUAD_LANES, SVF_LANES = 48, 8
 GROUP = 16  # biquads that fit in the registers together; vector widths must be powers of two to be fast
 POSITIONS = np.arange(float(BIQUAD_LANES))[None]
 TINY = 1e-20  # a state this small is set to zero, long before it turns subnormal
@@ -55,14 +55,13 @@ def run_biquads(x: np.ndarray, y: np.ndarray, coefficients: np.ndarray, state: n
 
 # %% ../../nbs/tools/kernels/skewed.ipynb #2465e54e
 @compiled
-def run_svfs(x: np.ndarray, y: np.ndarray, coefficients: np.ndarray, state: np.ndarray) -> None:
-    """Filter x into y. Coefficients (3, 32) are g, a, m by lane; state (2, 32) is s1, s2."""
+def _run_svf_group(x: np.ndarray, y: np.ndarray, cascade: np.ndarray, k: int) -> None:
     g, a, m = (
-        load(coefficients, (0,), SVF_LANES),
-        load(coefficients, (1,), SVF_LANES),
-        load(coefficients, (2,), SVF_LANES),
+        load(cascade, (0, k), SVF_LANES),
+        load(cascade, (1, k), SVF_LANES),
+        load(cascade, (2, k), SVF_LANES),
     )
-    s1, s2 = load(state, (0,), SVF_LANES), load(state, (1,), SVF_LANES)
+    s1, s2 = load(cascade, (3, k), SVF_LANES), load(cascade, (4, k), SVF_LANES)
     lane, delay = load(POSITIONS, (0,), SVF_LANES), SVF_LANES - 1
     ag, twice_g, two, out = a * g, g + g, fill(g, 2.0), fill(g, 0.0)
     for t in range(len(x) + delay):
@@ -72,5 +71,12 @@ def run_svfs(x: np.ndarray, y: np.ndarray, coefficients: np.ndarray, state: np.n
         s1, s2 = choose(busy, two * v - s1, s1), choose(busy, s2 + twice_g * v, s2)
         out = drive + m * v
         y[max(t - delay, 0)] = last(out)
-    store(state, (0,), s1)
-    store(state, (1,), s2)
+    store(cascade, (3, k), s1)
+    store(cascade, (4, k), s2)
+
+# %% ../../nbs/tools/kernels/skewed.ipynb #17609d4d
+@compiled
+def run_svfs(x: np.ndarray, y: np.ndarray, cascade: np.ndarray) -> None:
+    """Filter x into y. The rows of `cascade` (5, a multiple of 8) are g, a, m, s1 and s2, by lane."""
+    for k in range(cascade.shape[1] // SVF_LANES):
+        _run_svf_group(y if k else x, y, cascade.reshape(5, -1, SVF_LANES), k)

@@ -18,18 +18,17 @@ from .fwp import FWP
 from .paper import frame_power, whole_frames
 
 # %% ../../nbs/method/20_beyond_the_paper.ipynb #7d7c7972
-def follow(x: Tensor, rates: tuple[float, float]) -> Tensor:
-    """Chase x (batch, frames, bands), closing `rates[0]` of the gap when rising and `rates[1]` when falling."""
-    up, down = rates
-    value, trail = x[:, 0], []
+def follow(x: Tensor, up: Tensor, down: Tensor) -> Tensor:
+    """Chase x (batch, frames, ...), closing the share `up` or `down` of the gap. Gives the value before each frame."""
+    value, trail = x[:, 0] * (up > 0), []
     for target in x.unbind(1):
-        value = value.add(nn.functional.leaky_relu(target - value, down / up), alpha=up)
         trail.append(value)
+        value = value.lerp(target, torch.where(target > value, up, down))
     return torch.stack(trail, dim=1)
 
 # %% ../../nbs/method/20_beyond_the_paper.ipynb #ca7e7029
 def band_features(x: Tensor, architecture: spec.Architecture) -> Tensor:
-    """Audio (batch, samples) to (batch, frames, 3, bands): level, height above the noise floor, change."""
+    """Audio (batch, samples) to (batch, frames, trackers, bands): each band's height above each tracker."""
     power = frame_power(x, architecture.window)
     edges = spec.analysis_edges(architecture)
     bins = torch.arange(power.shape[-1])[:, None]
@@ -37,28 +36,29 @@ def band_features(x: Tensor, architecture: spec.Architecture) -> Tensor:
     bands = power @ member.to(power)
     total = bands.sum(-1, keepdim=True) + spec.BAND_FLOOR
     energy = (bands + spec.RELATIVE_FLOOR * total).log()
-    change = energy.diff(dim=1, prepend=energy[:, :1])
-    level = floor = torch.zeros_like(total)
-    if architecture.trackers:
-        level, floor = follow(total.log(), spec.LEVEL_RATES), follow(energy, spec.NOISE_RATES)
-    relative = energy - level + spec.FEATURE_OFFSET / spec.FEATURE_SCALE
-    return spec.FEATURE_SCALE * torch.stack([relative, energy - floor, change], dim=2)
+    level = total.log().expand_as(energy) - spec.FEATURE_OFFSET / spec.FEATURE_SCALE
+    chased = torch.stack([level, *[energy] * (spec.FEATURES - 1)], dim=2)
+    up, down = x.new_tensor(spec.tracker_rates(architecture)).split(1, dim=1)
+    return spec.FEATURE_SCALE * (energy[:, :, None] - follow(chased, up, down))
 
 # %% ../../nbs/method/20_beyond_the_paper.ipynb #43037c44
 class BandNetwork(nn.Module):
-    """One small network, run on every band: its neighbourhood and the controller's advice give its logit."""
+    """One small recurrent network, run for every section: its neighbourhood and some advice give its logit."""
 
-    def __init__(self, width: int, sections: int) -> None:
+    def __init__(self, architecture: spec.Architecture) -> None:
         super().__init__()
-        self.advice = nn.Linear(width, sections * spec.CONTEXT)
+        self.near = torch.tensor(spec.neighbourhoods(architecture))
+        self.advice = nn.Linear(architecture.width, architecture.sections * spec.CONTEXT)
         self.hidden = nn.Linear(spec.FEATURES * spec.NEIGHBOURS + spec.CONTEXT, spec.LOCAL_WIDTH)
+        self.memory = nn.GRU(spec.LOCAL_WIDTH, spec.LOCAL_WIDTH, batch_first=True)
         self.out = nn.Linear(spec.LOCAL_WIDTH, 1)
 
     def forward(self, features: Tensor, state: Tensor) -> Tensor:
-        margin = spec.NEIGHBOURS // 2 - 1
-        near = pad(features, (margin, margin)).unfold(-1, spec.NEIGHBOURS, 2).transpose(2, 3).flatten(3)
-        advice = self.advice(state).unflatten(-1, (-1, spec.CONTEXT))
-        return advice[..., 0] + self.out(self.hidden(torch.cat([near, advice], dim=-1)).relu())[..., 0]
+        near = features[..., self.near].permute(0, 3, 1, 2, 4).flatten(3)  # (batch, sections, frames, inputs)
+        advice = self.advice(state).unflatten(-1, (-1, spec.CONTEXT)).transpose(1, 2)
+        hidden = self.hidden(torch.cat([near, advice], dim=-1)).relu()
+        remembered = self.memory(hidden.flatten(0, 1))[0].unflatten(0, hidden.shape[:2])
+        return (advice[..., 0] + self.out(remembered)[..., 0]).transpose(1, 2)
 
 # %% ../../nbs/method/20_beyond_the_paper.ipynb #ef15456f
 def ramped(values: Tensor, weights: Tensor, start: float) -> Tensor:
@@ -73,11 +73,11 @@ class PlusModel(nn.Module):
     def __init__(self, architecture: spec.Architecture) -> None:
         super().__init__()
         self.architecture, width, sections = architecture, architecture.width, architecture.sections
-        self.embed = nn.Linear(2 * 2 * sections, width)
+        self.embed = nn.Linear(2 * spec.BANDS, width)
         self.cell: nn.Module = nn.GRU(width, width, batch_first=True)
         if architecture.cell == "fwp":
             self.cell = FWP(width, width, architecture.learn_decay)
-        self.head = BandNetwork(width, sections) if architecture.local else nn.Linear(width, sections)
+        self.head = BandNetwork(architecture) if architecture.local else nn.Linear(width, sections)
         self.freq_hz, self.q = centres_and_q(sections, architecture.spacing)
         self.steering = steering_matrix(self.freq_hz, self.q)
 

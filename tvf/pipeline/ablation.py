@@ -24,31 +24,28 @@ def effect(results: Results, name: str, metric: str) -> str:
 def ablation_table(results: Results) -> Table:
     """Each change to the recipe, with its scores and its cost."""
 
-    def means(name: str) -> list[str]:
-        return [
-            f"{results.scores('validation', name, m).mean():.{decimals(m)}f}".replace("-", "−")
-            for m in METRICS
-        ]
+    def mean(name: str, metric: str) -> str:
+        return f"{results.scores('validation', name, metric).mean():.{decimals(metric)}f}".replace("-", "−")
 
-    rows = [["Unprocessed", *means("unprocessed"), "", "", ""], []]
+    rows = [["Unprocessed", *(mean("unprocessed", metric) for metric in METRICS), "", "", "", ""], []]
     for name, run in results.run["ablations"].items():
         parameters, macs = map(sum, zip(*run["costs"].values()))
-        rows.append(
-            [
-                run["change"],
-                *means(name),
-                effect(results, name, "pesq") * (name != FULL),
-                f"{parameters:,}",
-                f"{macs / 1e6:.1f}",
-            ]
-        )
+        scores = [
+            *(mean(name, metric) for metric in METRICS),
+            effect(results, name, "pesq") * (name != FULL),
+            mean(f"{name}_clean", "pesq"),
+        ]
+        rows.append([run["change"], *scores, f"{parameters:,}", f"{macs / 1e6:.1f}"])
     caption = (
         "One change at a time to the plus recipe, each trained once for "
         f"{results.run['training'][FULL]['steps']} steps. "
         f"Profile {results.run['profile']}: {len(results.run['validation'])} "
-        "mixtures of the validation speakers and noises. "
+        "mixtures of held-out speakers and recorded noises. Most have a synthetic room tone on the clean side, "
+        "and Clean is the PESQ with that side as the input. "
         "The intervals cover the choice of clips, not the luck of a run."
     )
     return Table(
-        caption, ["Change", *(HEADS[m] for m in METRICS), "Change in PESQ", "Parameters", "M MAC/s"], rows
+        caption,
+        ["Change", *(HEADS[m] for m in METRICS), "Change in PESQ", "Clean", "Parameters", "M MAC/s"],
+        rows,
     )

@@ -9,6 +9,7 @@ __all__ = ['alpha_name', 'Experiments']
 from functools import cached_property
 from pathlib import Path
 
+from ..data.corpora import load_pools
 from ..data.testsets import TESTS, Item, load_tests, subset, validation_items
 from ..errors import TvfError
 from ..evaluation import scoring, systems
@@ -114,11 +115,14 @@ class Experiments:
         """Score the ablation runs on validation mixtures, never on a test. Returns the files worked on."""
         if not (found := ablations(self.profile)):
             return 0
-        wishes = _each([UNPROCESSED, *map(self.model, found)], [PESQ, ESTOI, SI_SDR])
-        work = [
-            (item, wishes)
-            for item in validation_items(found["ablation_full"].corpus, self.profile.ablation_clips)
-        ]
+        profile, models = self.profile, [self.model(name) for name in found]
+        wishes = _each([UNPROCESSED, *models], [PESQ, ESTOI, SI_SDR]) + _each(
+            [systems.on_trial(model, "clean") for model in models], [PESQ]
+        )
+        pools = load_pools(
+            profile.ablation_speech or profile.speech, profile.ablation_noise or profile.noise, held_out=True
+        )
+        work = [(item, wishes) for item in validation_items(pools, profile.ablation_clips)]
         return scoring.score(work, self.out / "data" / "scores" / "validation", self.profile.jobs)
 
     def problems(self) -> list[str]:

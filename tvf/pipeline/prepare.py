@@ -16,11 +16,15 @@ from .settings import Profile
 def fetch(profile: Profile) -> list[str]:
     """Download and verify what the profile names, if it allows that. Returns notes on what is missing."""
     mirror, notes = os.environ.get("TVF_MIRROR"), []
-    named = [
-        entry
-        for entry in (*profile.speech, *profile.noise, *profile.narrow_noise, profile.test)
-        if entry in known_names()
-    ]
+    entries = (
+        *profile.speech,
+        *profile.noise,
+        *profile.narrow_noise,
+        *profile.ablation_speech,
+        *profile.ablation_noise,
+        profile.test,
+    )
+    named = [entry for entry in entries if entry in known_names()]
     for source in select(named) if profile.download else []:
         download(source, mirror)
     for source in select([name for name in profile.baselines if name in known_names()]):

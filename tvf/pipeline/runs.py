@@ -59,11 +59,15 @@ ABLATIONS = {  # what each run changes in the plus recipe
     "paper_loss": ("The paper's loss", {"loss": "paper"}),
     "no_envelope": ("No envelope term", {"envelope_weight": "0"}),
     "no_waveform": ("No waveform term", {"waveform_weight": "0"}),
-    "no_trackers": ("No level or noise tracker", {"trackers": "no"}),
+    "even_errors": ("Shortfall weighed like excess", {"shortfall_weight": "1"}),
+    "no_rooms": ("No rooms in the mixer", {"rooms": "no"}),
+    "no_room_tone": ("No room tone in the target", {"room_tone": "no"}),
+    "no_trackers": ("No trackers", {"trackers": "no"}),
     "short_window": ("A window of one frame", {"window": "512"}),
-    "fwp": ("FWP in place of the GRU", {"cell": "fwp"}),
     "no_local": ("No band network", {"local": "no"}),
-    "half_sections": ("12 sections", {"sections": "12"}),
+    "fwp": ("FWP in place of the GRU", {"cell": "fwp"}),
+    "few_sections": ("4 sections", {"sections": "4"}),
+    "many_sections": ("24 sections", {"sections": "24"}),
     "log_spacing": ("Logarithmic spacing", {"spacing": "log"}),
 }
 

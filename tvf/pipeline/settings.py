@@ -44,6 +44,8 @@ class Profile:
     short_steps: int = 0
     ablation_steps: int = 0
     ablation_clips: int = 64
+    ablation_speech: tuple[str, ...] = ()
+    ablation_noise: tuple[str, ...] = ()
     processes: int = 1
     jobs: int = -1
     recipes: dict[str, Recipe] = field(default_factory=dict)

@@ -47,21 +47,17 @@ def _paper_parts(engine: paper.PaperEngine) -> Parts:
 def _plus_parts(engine: plus.PlusEngine) -> Parts:
     numbers = _named(
         spec,
-        "BAND_FLOOR RELATIVE_FLOOR FEATURE_SCALE FEATURE_OFFSET FEATURES NEIGHBOURS CONTEXT LOCAL_WIDTH MIN_GAIN",
+        "BAND_FLOOR RELATIVE_FLOOR FEATURE_SCALE FEATURE_OFFSET FEATURES BANDS NEIGHBOURS CONTEXT LOCAL_WIDTH MIN_GAIN",
     )
-    numbers |= _named(plus, "PART MARGIN") | _named(graphic, "MAX_SECTION_DB")
-    numbers |= dict(
-        zip(("LEVEL_UP", "LEVEL_DOWN", "NOISE_UP", "NOISE_DOWN"), spec.LEVEL_RATES + spec.NOISE_RATES)
-    )
-    shape = engine.architecture
-    numbers |= {"TRACKERS": int(shape.trackers), "GRU": int(shape.cell == "gru"), "LOCAL": int(shape.local)}
+    numbers |= _named(plus, "PART") | _named(graphic, "MAX_SECTION_DB")
+    numbers |= {"GRU": int(engine.architecture.cell == "gru"), "LOCAL": int(engine.architecture.local)}
     arrays = {
         "EDGES": engine.edges,
+        "RATES": engine.rates,
+        "NEARBY": engine.near,
         "STEERING": engine.steering,
-        "TUNING": engine.bands[0],
-        "QS": engine.q,
-        "RAMP": np.array(spec.RAMP),
     }
+    arrays |= {"TUNING": engine.bands[0], "QS": engine.q, "RAMP": np.array(spec.RAMP)}
     return numbers, {name: values.astype(np.float32) for name, values in arrays.items()}
 
 # %% ../../nbs/tools/runtime/export_c.ipynb #52d5964b
@@ -84,9 +80,10 @@ def export_c(model: ModelName, folder: Path) -> list[Path]:
         "sections": engine.sections,
         "width": shape.width,
     }
-    header = Template(_template("header.h")).substitute(
-        sizes, live=int(shape.live), fields=_template(f"{shape.family}.h").rstrip()
+    fields = Template(_template(f"{shape.family}.h")).substitute(
+        features=spec.FEATURES, bands=spec.BANDS, local_width=spec.LOCAL_WIDTH
     )
+    header = Template(_template("header.h")).substitute(sizes, live=int(shape.live), fields=fields.rstrip())
     constants = "".join(
         f"#define {name} {value!r}\n" for name, value in (numbers | {"IMPLAUSIBLE": IMPLAUSIBLE}).items()
     )

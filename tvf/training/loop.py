@@ -79,7 +79,7 @@ VALIDATION_SEED = 1_000_003
 @torch.no_grad()
 def validation_loss(model: nn.Module, recipe: Recipe, corpus: Corpus) -> float:
     """The mean loss on fixed mixtures of speakers and noises that training never sees."""
-    mixer = Mixer(corpus.validation, recipe.seconds, VALIDATION_SEED, snrs_db=recipe.snrs_db)
+    mixer = replace(recipe, augment=True, synthetic_noise=True).mixer(corpus.validation, VALIDATION_SEED)
     numbers = range(recipe.validation_clips)
     groups = [numbers[start : start + 16] for start in numbers[::16]]
     return sum(len(group) * batch_loss(model, recipe, mixer.batch(group)) for group in groups) / len(numbers)
@@ -159,9 +159,7 @@ def train(
                 f"{start}: has another architecture than the recipe, so training cannot start from it"
             )
         model.load_state_dict(earlier.state_dict())
-    mixer = Mixer(
-        corpus.train, recipe.seconds, recipe.seed, recipe.augment, recipe.synthetic_noise, recipe.snrs_db
-    )
+    mixer = recipe.mixer(corpus.train, recipe.seed)
     with _placed(model, recipe.batch) as (wrapped, leader):
         optimisers = recipe.optimisers(model)
         if checkpoint.exists() and out.exists():

@@ -11,7 +11,9 @@ from dataclasses import dataclass, field
 
 from torch import Tensor, nn, optim
 
-from ..data.mixing import SNRS_DB
+from ..data.corpora import Pools
+from ..data.mixing import SNRS_DB, Mixer
+from ..data.rooms import RoomMixer
 from ..errors import TvfError
 from ..models.architecture import Architecture
 from .losses import TIME_WEIGHT, paper_loss
@@ -29,6 +31,8 @@ class Recipe:
     seconds: float = 2.0
     augment: bool = True
     synthetic_noise: bool = True
+    rooms: bool = False
+    room_tone: bool = False
     snrs_db: tuple[float, ...] = SNRS_DB
     steps: int = 10_000
     validate_every: int = 250
@@ -41,12 +45,20 @@ class Recipe:
     time_weight: float = TIME_WEIGHT
     envelope_weight: float = 0.0
     waveform_weight: float = 0.0
+    shortfall_weight: float = 1.0
 
     def __post_init__(self) -> None:
         for name in ("batch", "seconds", "steps", "validate_every", "validation_clips", "learning_rate"):
             if not 0 < getattr(self, name) < math.inf:
                 raise TvfError(f"{name} must be a positive number, got {getattr(self, name)}")
-        for name in ("seed", "patience", "time_weight", "envelope_weight", "waveform_weight"):
+        for name in (
+            "seed",
+            "patience",
+            "time_weight",
+            "envelope_weight",
+            "waveform_weight",
+            "shortfall_weight",
+        ):
             if not 0 <= getattr(self, name) < math.inf:
                 raise TvfError(f"{name} must be zero or more, got {getattr(self, name)}")
         choices = {
@@ -60,11 +72,24 @@ class Recipe:
         if not self.snrs_db or not all(map(math.isfinite, self.snrs_db)):
             raise TvfError("snrs_db needs at least one finite value")
 
+    def mixer(self, pools: Pools, seed: int) -> Mixer:
+        """The examples that this recipe makes from these recordings."""
+        return RoomMixer(
+            pools,
+            self.seconds,
+            seed,
+            self.augment,
+            self.synthetic_noise,
+            self.snrs_db,
+            self.rooms,
+            self.room_tone,
+        )
+
     def criterion(self, output: Tensor, clean: Tensor) -> Tensor:
         """The loss that this recipe minimises: a mean over clips."""
         if self.loss == "paper":
             return paper_loss(output, clean, self.time_weight)
-        return plus_loss(output, clean, self.envelope_weight, self.waveform_weight)
+        return plus_loss(output, clean, self.envelope_weight, self.waveform_weight, self.shortfall_weight)
 
     def rate_at(self, step: int, stalls: int = 0) -> float:
         """The learning rate: fixed, halved at each validation that stalls, or falling straight to zero."""

@@ -1,72 +1,68 @@
-#define BANDS (2 * TVF_SECTIONS)
-#define PADDED (BANDS + 2 * MARGIN)
-
-static float followed(float value, float target, double up, double down)
+/* Each band's height above each tracker, which then moves. */
+static void measure(tvf_state *state, float features[FEATURES][BANDS])
 {
-    return value + (target - value) * (float)(target > value ? up : down);
-}
-
-/* Each band's level, its height above the noise floor and its change, between margins of zeros. */
-static void measure(tvf_state *state, float features[FEATURES][PADDED])
-{
-    float power[HALF + 1], band[BANDS], total = (float)BAND_FLOOR;
+    float power[HALF + 1], energy[BANDS], total = (float)BAND_FLOOR, level;
     power_spectrum(state->history, power);
     for (int b = 0; b < BANDS; b++) {
-        band[b] = 0.0f;
-        for (int k = (int)EDGES[b]; k < (int)EDGES[b + 1]; k++) band[b] += power[k];
-        total += band[b];
+        energy[b] = 0.0f;
+        for (int k = (int)EDGES[b]; k < (int)EDGES[b + 1]; k++) energy[b] += power[k];
+        total += energy[b];
     }
-    if (TRACKERS) state->level = state->started ? followed(state->level, logf(total), LEVEL_UP, LEVEL_DOWN) : logf(total);
-    memset(features, 0, FEATURES * sizeof *features);
-    for (int b = 0; b < BANDS; b++) {
-        const float energy = logf(band[b] + (float)RELATIVE_FLOOR * total);
-        if (TRACKERS) state->noise[b] = state->started ? followed(state->noise[b], energy, NOISE_UP, NOISE_DOWN) : energy;
-        features[0][MARGIN + b] = (float)FEATURE_SCALE * (energy - state->level) + (float)FEATURE_OFFSET;
-        features[1][MARGIN + b] = (float)FEATURE_SCALE * (energy - state->noise[b]);
-        features[2][MARGIN + b] = state->started ? (float)FEATURE_SCALE * (energy - state->energy[b]) : 0.0f;
-        state->energy[b] = energy;
+    for (int b = 0; b < BANDS; b++) energy[b] = logf(energy[b] + (float)RELATIVE_FLOOR * total);
+    level = logf(total) - (float)(FEATURE_OFFSET / FEATURE_SCALE);
+    for (int i = 0; i < FEATURES; i++) {
+        const float up = RATES[2 * i], down = RATES[2 * i + 1];
+        for (int b = 0; b < BANDS; b++) {
+            const float target = i ? energy[b] : level;
+            const float trail = state->started || up == 0.0f ? state->trails[i][b] : target;
+            features[i][b] = (float)FEATURE_SCALE * (energy[b] - trail);
+            state->trails[i][b] = trail + (target - trail) * (target > trail ? up : down);
+        }
     }
     state->started = 1;
 }
 
+#define WIDEST (TVF_WIDTH > LOCAL_WIDTH ? TVF_WIDTH : LOCAL_WIDTH)
+
 /* One frame of a GRU, whose output replaces `x`. Returns the next layer. */
-static const float *gru(const float *layer, float *x, float *memory)
+static const float *gru(const float *layer, float *x, float *memory, int width)
 {
-    float fresh[3 * TVF_WIDTH], old[3 * TVF_WIDTH];
-    layer = dense(dense(layer, x, TVF_WIDTH, fresh, 3 * TVF_WIDTH), memory, TVF_WIDTH, old, 3 * TVF_WIDTH);
-    for (int i = 0; i < TVF_WIDTH; i++) {
-        const float reset = sigmoid(fresh[i] + old[i]), keep = sigmoid(fresh[TVF_WIDTH + i] + old[TVF_WIDTH + i]);
-        const float proposal = tanhf(fresh[2 * TVF_WIDTH + i] + reset * old[2 * TVF_WIDTH + i]);
+    float fresh[3 * WIDEST], old[3 * WIDEST];
+    layer = dense(dense(layer, x, width, fresh, 3 * width), memory, width, old, 3 * width);
+    for (int i = 0; i < width; i++) {
+        const float reset = sigmoid(fresh[i] + old[i]), keep = sigmoid(fresh[width + i] + old[width + i]);
+        const float proposal = 2.0f * sigmoid(2.0f * (fresh[2 * width + i] + reset * old[2 * width + i])) - 1.0f;
         x[i] = memory[i] = flushed(proposal + keep * (memory[i] - proposal));
     }
     return layer;
 }
 
-/* The logit of band k, from its neighbourhood and the controller's advice. */
-static float band_logit(const float *layer, float features[FEATURES][PADDED], const float *advice, int k)
+/* The logit of section k, from its neighbourhood, the controller's advice and its own memory. */
+static float band_logit(const float *layer, float features[FEATURES][BANDS], const float *advice, float *memory, int k)
 {
     float inputs[FEATURES * NEIGHBOURS + CONTEXT], hidden[LOCAL_WIDTH], logit;
-    for (int i = 0; i < FEATURES; i++) memcpy(inputs + i * NEIGHBOURS, features[i] + 2 * k, NEIGHBOURS * sizeof *inputs);
+    for (int i = 0; i < FEATURES; i++)
+        for (int j = 0; j < NEIGHBOURS; j++) inputs[i * NEIGHBOURS + j] = features[i][(int)NEARBY[k * NEIGHBOURS + j]];
     memcpy(inputs + FEATURES * NEIGHBOURS, advice + CONTEXT * k, CONTEXT * sizeof *inputs);
     layer = dense(layer, inputs, FEATURES * NEIGHBOURS + CONTEXT, hidden, LOCAL_WIDTH);
     relu(hidden, LOCAL_WIDTH);
-    dense(layer, hidden, LOCAL_WIDTH, &logit, 1);
+    dense(gru(layer, hidden, memory, LOCAL_WIDTH), hidden, LOCAL_WIDTH, &logit, 1);
     return logit + advice[CONTEXT * k];
 }
 
 /* Run the controller on the history, set the wanted band gains, and make room for the next frame. */
 static void hear(tvf_state *state)
 {
-    float features[FEATURES][PADDED], inputs[2 * BANDS], x[TVF_WIDTH], head[CONTEXT * TVF_SECTIONS];
+    float features[FEATURES][BANDS], inputs[2 * BANDS], x[TVF_WIDTH], head[CONTEXT * TVF_SECTIONS];
     const float *layer;
     measure(state, features);
-    for (int i = 0; i < 2; i++) memcpy(inputs + i * BANDS, features[i] + MARGIN, BANDS * sizeof *inputs);
+    memcpy(inputs, features, sizeof inputs);
     layer = dense(LAYERS, inputs, 2 * BANDS, x, TVF_WIDTH);
     relu(x, TVF_WIDTH);
-    layer = GRU ? gru(layer, x, state->memory) : fwp(layer, x, TVF_WIDTH, DECAY, state->memory, x);
+    layer = GRU ? gru(layer, x, state->memory, TVF_WIDTH) : fwp(layer, x, TVF_WIDTH, DECAY, state->memory, x);
     layer = dense(layer, x, TVF_WIDTH, head, (LOCAL ? CONTEXT : 1) * TVF_SECTIONS);
     for (int k = 0; k < TVF_SECTIONS; k++) {
-        const float logit = LOCAL ? band_logit(layer, features, head, k) : head[k];
+        const float logit = LOCAL ? band_logit(layer, features, head, state->memories[k], k) : head[k];
         state->wanted[k] = 20.0f * log10f((float)MIN_GAIN + (float)(1 - MIN_GAIN) * sigmoid(logit));
     }
     memmove(state->history, state->history + TVF_FRAME, (TVF_WINDOW - TVF_FRAME) * sizeof *state->history);
