@@ -160,7 +160,7 @@ def missed(*target):
         missed("paper", "pesq", 2.03),
         missed("paper", "estoi", 0.78),
         ("paper", "si_sdr", 12.1),
-        missed("plus", "pesq", 2.35),
+        ("plus", "pesq", 2.35),
         ("plus", "estoi", 0.80),
         ("plus", "si_sdr", 8.4),
     ],

@@ -496,6 +496,7 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
             'tvf.pipeline.runs': { 'tvf.pipeline.runs.Run': ('tools/pipeline/runs.html#run', 'tvf/pipeline/runs.py'),
                                    'tvf.pipeline.runs.Run.corpus': ('tools/pipeline/runs.html#run.corpus', 'tvf/pipeline/runs.py'),
                                    'tvf.pipeline.runs.Run.resolved': ('tools/pipeline/runs.html#run.resolved', 'tvf/pipeline/runs.py'),
+                                   'tvf.pipeline.runs._lineage': ('tools/pipeline/runs.html#_lineage', 'tvf/pipeline/runs.py'),
                                    'tvf.pipeline.runs.ablations': ('tools/pipeline/runs.html#ablations', 'tvf/pipeline/runs.py'),
                                    'tvf.pipeline.runs.custom_run': ('tools/pipeline/runs.html#custom_run', 'tvf/pipeline/runs.py'),
                                    'tvf.pipeline.runs.ensure_trained': ('tools/pipeline/runs.html#ensure_trained', 'tvf/pipeline/runs.py'),

@@ -144,7 +144,9 @@ def train(
     if target.suffix != ".safetensors":
         raise TvfError(f"{target}: the name of a weights file ends with .safetensors")
     run = custom_run(load_profile(profile, settings), recipe, speech or [], noise or [], changes or [])
-    story = train(run.resolved(), run.corpus, target, start or run.recipe.start or None).training
+    if not start and run.recipe.start:  # the pipeline's earlier stages are not shipped
+        start = run.recipe.start if run.recipe.start in SHIPPED else DEFAULT_MODEL
+    story = train(run.resolved(), run.corpus, target, start).training
     if os.environ.get("RANK", "0") == "0":
         save_figure(loss_figure(story["curve"]), curve := target.with_suffix(".loss.png"))
         typer.echo(

@@ -17,7 +17,7 @@ from . import architecture as spec
 from .fwp import FWP
 from .paper import frame_power, whole_frames
 
-# %% ../../nbs/method/20_beyond_the_paper.ipynb #7d7c7972
+# %% ../../nbs/method/20_beyond_the_paper.ipynb #ca7e7029
 def follow(x: Tensor, up: Tensor, down: Tensor) -> Tensor:
     """Chase x (batch, frames, ...), closing the share `up` or `down` of the gap. Gives the value before each frame."""
     value, trail = x[:, 0] * (up > 0), []
@@ -26,7 +26,7 @@ def follow(x: Tensor, up: Tensor, down: Tensor) -> Tensor:
         value = value.lerp(target, torch.where(target > value, up, down))
     return torch.stack(trail, dim=1)
 
-# %% ../../nbs/method/20_beyond_the_paper.ipynb #ca7e7029
+# %% ../../nbs/method/20_beyond_the_paper.ipynb #43037c44
 def band_features(x: Tensor, architecture: spec.Architecture) -> Tensor:
     """Audio (batch, samples) to (batch, frames, trackers, bands): each band's height above each tracker."""
     power = frame_power(x, architecture.window)
@@ -41,7 +41,7 @@ def band_features(x: Tensor, architecture: spec.Architecture) -> Tensor:
     up, down = x.new_tensor(spec.tracker_rates(architecture)).split(1, dim=1)
     return spec.FEATURE_SCALE * (energy[:, :, None] - follow(chased, up, down))
 
-# %% ../../nbs/method/20_beyond_the_paper.ipynb #43037c44
+# %% ../../nbs/method/20_beyond_the_paper.ipynb #ef15456f
 class BandNetwork(nn.Module):
     """One small recurrent network, run for every section: its neighbourhood and some advice give its logit."""
 
@@ -60,13 +60,13 @@ class BandNetwork(nn.Module):
         remembered = self.memory(hidden.flatten(0, 1))[0].unflatten(0, hidden.shape[:2])
         return (advice[..., 0] + self.out(remembered)[..., 0]).transpose(1, 2)
 
-# %% ../../nbs/method/20_beyond_the_paper.ipynb #ef15456f
+# %% ../../nbs/method/20_beyond_the_paper.ipynb #7dde0614
 def ramped(values: Tensor, weights: Tensor, start: float) -> Tensor:
     """Move from the last frame's values to this one's: (batch, frames, n) to (batch, frames * len(weights), n)."""
     before = pad(values, (0, 0, 1, -1), value=start)
     return (before[:, :, None] + weights[:, None] * (values - before)[:, :, None]).flatten(1, 2)
 
-# %% ../../nbs/method/20_beyond_the_paper.ipynb #7f7ef0e9
+# %% ../../nbs/method/20_beyond_the_paper.ipynb #3c7f917b
 class PlusModel(nn.Module):
     """Noisy audio (batch, samples) at 48 kHz to denoised audio of the same shape, aligned with it."""
 

@@ -37,7 +37,7 @@ def ablation_table(results: Results) -> Table:
         ]
         rows.append([run["change"], *scores, f"{parameters:,}", f"{macs / 1e6:.1f}"])
     caption = (
-        "One change at a time to the plus recipe, each trained once for "
+        "One change at a time to the first stage of plus, each trained once for "
         f"{results.run['training'][FULL]['steps']} steps. "
         f"Profile {results.run['profile']}: {len(results.run['validation'])} "
         "mixtures of held-out speakers and recorded noises. Most have a synthetic room tone on the clean side, "

@@ -72,8 +72,13 @@ ABLATIONS = {  # what each run changes in the plus recipe
 }
 
 # %% ../../nbs/tools/pipeline/runs.ipynb #6148f775
+def _lineage(profile: Profile, name: str) -> list[str]:
+    """The recipes that lead to a model, in the order of training."""
+    return [*_lineage(profile, profile.recipes[name].start), name] if name else []
+
+# %% ../../nbs/tools/pipeline/runs.ipynb #f0887f2e
 def ablations(profile: Profile) -> dict[str, Run]:
-    """Short runs of the plus recipe at an equal budget, each with one thing changed."""
+    """Short runs of the first stage of plus at an equal budget, each with one thing changed."""
     if not profile.ablation_steps:
         return {}
     budget = {
@@ -81,19 +86,22 @@ def ablations(profile: Profile) -> dict[str, Run]:
         "validate_every": profile.ablation_steps,
         "validation_clips": 16,
     }
-    base = amended(profile.recipes["plus"], {name: str(value) for name, value in budget.items()})
+    base = amended(
+        profile.recipes[_lineage(profile, "plus")[0]], {name: str(value) for name, value in budget.items()}
+    )
     base = replace(base, seconds=profile.recipes["paper"].seconds)
     return {
         f"ablation_{name}": Run(amended(base, changes), profile.speech, profile.noise)
         for name, (_, changes) in ABLATIONS.items()
     }
 
-# %% ../../nbs/tools/pipeline/runs.ipynb #f0887f2e
+# %% ../../nbs/tools/pipeline/runs.ipynb #0d021373
 def runs(profile: Profile) -> dict[str, Run]:
     """Every run by name: the models, the training-data pair, the loss-weight sweep and the ablations."""
     found = {
         name: Run(profile.recipes[name], profile.speech, profile.noise, profile.epochs)
-        for name in profile.models
+        for model in profile.models
+        for name in _lineage(profile, model)
     }
     short = found["paper"]
     if profile.short_steps:
@@ -112,7 +120,7 @@ def runs(profile: Profile) -> dict[str, Run]:
     }
     return found | ablations(profile)
 
-# %% ../../nbs/tools/pipeline/runs.ipynb #0d021373
+# %% ../../nbs/tools/pipeline/runs.ipynb #91bbc9d9
 def custom_run(profile: Profile, name: str, speech: list[str], noise: list[str], changes: list[str]) -> Run:
     """One of the profile's runs, with other data if any is given, and with `name=value` changes."""
     known = runs(profile)
@@ -129,7 +137,7 @@ def custom_run(profile: Profile, name: str, speech: list[str], noise: list[str],
         0 if "steps" in texts else run.epochs,
     )
 
-# %% ../../nbs/tools/pipeline/runs.ipynb #91bbc9d9
+# %% ../../nbs/tools/pipeline/runs.ipynb #a50234db
 def weights_file(profile: Profile, out: Path, name: str) -> Path:
     """Where a run's weights live. Identical runs share a file, and the open profile's own are those shipped."""
     everything = runs(profile)
@@ -138,7 +146,7 @@ def weights_file(profile: Profile, out: Path, name: str) -> Path:
         return ASSETS / f"{name}.safetensors"
     return out / "data" / "models" / f"{name}.safetensors"
 
-# %% ../../nbs/tools/pipeline/runs.ipynb #a50234db
+# %% ../../nbs/tools/pipeline/runs.ipynb #eb901171
 def ensure_trained(profile: Profile, out: Path, name: str, settings: Path | None = None) -> str:
     """Train, resume or reuse one run, and say which. Weights of other settings are moved aside, not lost."""
     run, path = runs(profile)[name], weights_file(profile, out, name)

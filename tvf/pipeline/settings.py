@@ -140,9 +140,10 @@ def _profile(path: Path, name: str, sections: dict[str, dict[str, str]]) -> Prof
         for model in profile.models:
             if model not in recipes:
                 raise TvfError(f"the model '{model}' has no section [{name}.{model}]")
-            if recipes[model].start not in ("", *profile.models[: profile.models.index(model)]):
+        for place, (model, recipe) in enumerate(recipes.items()):
+            if recipe.start not in ("", *list(recipes)[:place]):
                 raise TvfError(
-                    f"'{model}' starts from '{recipes[model].start}', which is not an earlier entry of models"
+                    f"'{model}' starts from '{recipe.start}', which is not an earlier recipe of the profile"
                 )
         if profile.ablation_steps and "plus" not in profile.models:
             raise TvfError("ablation_steps needs plus among the models")
