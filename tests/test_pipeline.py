@@ -225,3 +225,19 @@ def test_bad_settings_are_refused_by_name(tmp_path, text, cause):
     (tmp_path / "settings.ini").write_text(text)
     with pytest.raises(TvfError, match=cause):
         load_profile("mine", tmp_path / "settings.ini")
+
+
+def test_an_earlier_stage_is_trained_first_and_must_come_first(tmp_path):
+    names = list(runs(load_profile("open")))
+    assert names.index("rough") < names.index("plus")
+    (path := tmp_path / "settings.ini").write_text("[mine]\n[mine.paper]\nstart = later\n[mine.later]\n")
+    with pytest.raises(TvfError, match="not an earlier recipe"):
+        load_profile("mine", path)
+
+
+def test_a_finishing_recipe_starts_from_the_shipped_weights(tvf_command, tmp_path):
+    changes = [f"--set={change}" for change in ("steps=1", "batch=2", "validation_clips=2")]
+    out = tmp_path / "mine.safetensors"
+    assert tvf_command("train", out, "--recipe=plus", "--speech=sample", "--noise=sample", *changes)[0] == 0
+    mine, shipped = (read_weights(model).tensors["embed.weight"] for model in (out, "plus"))
+    assert 0 < np.abs(mine - shipped).max() < 0.01

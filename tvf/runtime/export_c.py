@@ -49,7 +49,7 @@ def _plus_parts(engine: plus.PlusEngine) -> Parts:
         spec,
         "BAND_FLOOR RELATIVE_FLOOR FEATURE_SCALE FEATURE_OFFSET FEATURES BANDS NEIGHBOURS CONTEXT LOCAL_WIDTH MIN_GAIN",
     )
-    numbers |= _named(plus, "PART") | _named(graphic, "MAX_SECTION_DB")
+    numbers |= _named(plus, "PART FINE_PART") | _named(graphic, "MAX_SECTION_DB")
     numbers |= {"GRU": int(engine.architecture.cell == "gru"), "LOCAL": int(engine.architecture.local)}
     arrays = {
         "EDGES": engine.edges,

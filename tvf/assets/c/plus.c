@@ -71,6 +71,9 @@ static void hear(tvf_state *state)
 /* Begin a frame: from the wanted band gains to those of the sections, in dB, and a broadband factor. */
 static void aim(tvf_state *state, float alpha)
 {
+    state->moved = state->aimed && alpha != state->alpha;
+    state->alpha = alpha;
+    state->aimed = 1;
     memcpy(state->from, state->to, sizeof state->to);
     for (int k = 0; k <= TVF_SECTIONS; k++) {
         float total = 0.0f;
@@ -110,7 +113,12 @@ static float filter(tvf_state *state, float x)
 static float step(tvf_state *state, float x, float alpha)
 {
     if (state->place == 0) aim(state, alpha);
-    if (state->place % PART == 0) tune(state, RAMP[state->place / PART]);
+    if (state->moved) { /* finer steps, so that a jump in alpha makes no click */
+        if (state->place % FINE_PART == 0 && state->place < TVF_FRAME / 2)
+            tune(state, (float)(state->place + FINE_PART) / (TVF_FRAME / 2));
+    } else if (state->place % PART == 0) {
+        tune(state, RAMP[state->place / PART]);
+    }
     x = filter(state, x);
     state->place = (state->place + 1) % TVF_FRAME;
     return x;
