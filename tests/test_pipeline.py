@@ -228,9 +228,16 @@ def test_bad_settings_are_refused_by_name(tmp_path, text, cause):
 
 
 def test_an_earlier_stage_is_trained_first_and_must_come_first(tmp_path):
-    names = list(runs(load_profile("open")))
-    assert names.index("rough") < names.index("plus")
-    (path := tmp_path / "settings.ini").write_text("[mine]\n[mine.paper]\nstart = later\n[mine.later]\n")
+    tiny = "steps = 1\nbatch = 2\nseconds = 0.5\nvalidation_clips = 2\n"
+    path = tmp_path / "settings.ini"
+    path.write_text(f"[mine]\n[mine.early]\n{tiny}[mine.paper]\nstart = early\n{tiny}")
+    profile = load_profile("mine", path)
+    assert [ensure_trained(profile, tmp_path, name) for name in ("paper", "early")] == [
+        "trained",
+        "up to date",
+    ]
+
+    path.write_text("[mine]\n[mine.paper]\nstart = later\n[mine.later]\n")
     with pytest.raises(TvfError, match="not an earlier recipe"):
         load_profile("mine", path)
 

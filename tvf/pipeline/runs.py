@@ -150,7 +150,10 @@ def weights_file(profile: Profile, out: Path, name: str) -> Path:
 def ensure_trained(profile: Profile, out: Path, name: str, settings: Path | None = None) -> str:
     """Train, resume or reuse one run, and say which. Weights of other settings are moved aside, not lost."""
     run, path = runs(profile)[name], weights_file(profile, out, name)
-    start = weights_file(profile, out, run.recipe.start) if run.recipe.start else None
+    start = None
+    if run.recipe.start:
+        ensure_trained(profile, out, run.recipe.start, settings)
+        start = weights_file(profile, out, run.recipe.start)
     if path.exists():
         known = read_weights(path).training
         if known["key"] != run_key(run.resolved(), run.corpus, start):
