@@ -1264,6 +1264,7 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                           'tvf/pipeline/settings.py'),
                                        'tvf.pipeline.settings.Profile.__post_init__': ( 'tools/pipeline/settings.html#profile.__post_init__',
                                                                                         'tvf/pipeline/settings.py'),
+                                       'tvf.pipeline.settings._check': ('tools/pipeline/settings.html#_check', 'tvf/pipeline/settings.py'),
                                        'tvf.pipeline.settings._parsed': ( 'tools/pipeline/settings.html#_parsed',
                                                                           'tvf/pipeline/settings.py'),
                                        'tvf.pipeline.settings._profile': ( 'tools/pipeline/settings.html#_profile',

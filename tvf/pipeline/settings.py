@@ -23,6 +23,39 @@ from ..training.recipe import Recipe
 # %% ../../nbs/tools/pipeline/settings.ipynb #7d730b1c
 FORMAT = 1
 
+# %% ../../nbs/tools/pipeline/settings.ipynb #f52052a2
+def _check(profile: "Profile") -> None:
+    counts = ("subset", "small_subset", "reading_files", "everyday_clips", "dev_clips")
+    for name in (*counts, "seed", "epochs", "short_steps", "ablation_steps"):
+        if getattr(profile, name) < 0:
+            raise TvfError(f"{name} must be zero or more, got {getattr(profile, name)}")
+    data = (
+        "speech",
+        "noise",
+        "narrow_noise",
+        "everyday_speech",
+        "everyday_noise",
+        "dev_speech",
+        "dev_noise",
+    )
+    for name in (*data, "loss_weights", "alphas", "ablation_clips", "jobs", "test", "out"):
+        if not getattr(profile, name):
+            raise TvfError(f"{name} cannot be empty or zero")
+    if not all(0 <= alpha <= 1 for alpha in profile.alphas):
+        raise TvfError("alphas must lie from 0 to 1")
+    if profile.seeds < 1:
+        raise TvfError(f"seeds must be one or more, got {profile.seeds}")
+    for what, given, known in (
+        ("baseline", profile.baselines, Profile.baselines),
+        ("remix", [profile.remix], tuple(READINGS)),
+        ("listener", profile.listeners, tuple(STANDARD)),
+    ):
+        for name in set(given) - set(known):
+            raise TvfError(f"unknown {what} '{name}'; {suggestion(name, known)}")
+    for entry in profile.external:
+        if not re.fullmatch(r"[A-Za-z][\w-]*\s*:.+", entry):
+            raise TvfError(f"external takes entries of the form 'name: folder', got '{entry}'")
+
 # %% ../../nbs/tools/pipeline/settings.ipynb #f6f04632
 @dataclass(frozen=True)
 class Profile:
@@ -68,36 +101,7 @@ class Profile:
     ablation_base: str = ""
 
     def __post_init__(self) -> None:
-        counts = ("subset", "small_subset", "reading_files", "everyday_clips", "dev_clips")
-        for name in (*counts, "seed", "epochs", "short_steps", "ablation_steps"):
-            if getattr(self, name) < 0:
-                raise TvfError(f"{name} must be zero or more, got {getattr(self, name)}")
-        data = (
-            "speech",
-            "noise",
-            "narrow_noise",
-            "everyday_speech",
-            "everyday_noise",
-            "dev_speech",
-            "dev_noise",
-        )
-        for name in (*data, "loss_weights", "alphas", "ablation_clips", "jobs", "test", "out"):
-            if not getattr(self, name):
-                raise TvfError(f"{name} cannot be empty or zero")
-        if not all(0 <= alpha <= 1 for alpha in self.alphas):
-            raise TvfError("alphas must lie from 0 to 1")
-        if self.seeds < 1:
-            raise TvfError(f"seeds must be one or more, got {self.seeds}")
-        for what, given, known in (
-            ("baseline", self.baselines, Profile.baselines),
-            ("remix", [self.remix], tuple(READINGS)),
-            ("listener", self.listeners, tuple(STANDARD)),
-        ):
-            for name in set(given) - set(known):
-                raise TvfError(f"unknown {what} '{name}'; {suggestion(name, known)}")
-        for entry in self.external:
-            if not re.fullmatch(r"[A-Za-z][\w-]*\s*:.+", entry):
-                raise TvfError(f"external takes entries of the form 'name: folder', got '{entry}'")
+        _check(self)
 
 # %% ../../nbs/tools/pipeline/settings.ipynb #9a00e939
 def _parsed(name: str, text: str, kind: Any) -> Any:
