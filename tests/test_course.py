@@ -73,7 +73,7 @@ def test_a_chapter_shows_what_a_fresh_run_does_and_each_check_fails_until_it_is_
             cells += [blanks[-1], nbformat.from_dict(before[cell.id])]
         cells.append(cell)
     notebook.cells = cells
-    Client(notebook, resources={"metadata": {"path": copy.parent}}).execute()
+    Client(notebook, resources={"metadata": {"path": copy.parent}}, shutdown_kernel="immediate").execute()
 
     outputs = [output for cell in cells for output in cell.get("outputs", [])]
     assert not [output.text for output in outputs if output.get("name") == "stderr"]

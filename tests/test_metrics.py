@@ -97,7 +97,9 @@ def test_hearing_scores_repeat_and_leave_the_global_generator_alone(pair):
     assert hearing_scores(clean, [clean, noisy], STANDARD["mild"])[1] == alone
 
 
-def test_dnsmos_equals_speechmos(noisy):
+def test_dnsmos_equals_speechmos(noisy, monkeypatch):
+    # These features feed only the P.808 score, which we do not use, and librosa is slow to compile for them.
+    monkeypatch.setattr(reference_dnsmos.DNSMOS, "audio_melspec", lambda self, audio: np.zeros((900, 120)))
     audio = np.resize(noisy, 11 * 48_000)  # two windows, which share their work
     theirs = reference_dnsmos.run(wideband(audio), 16_000)
     assert mos.dnsmos(audio) == pytest.approx(
