@@ -22,7 +22,7 @@ def header(path):
         return stored.metadata()
 
 
-@pytest.mark.parametrize("name", ["plus", "live"])
+@pytest.mark.parametrize("name", ["paper", "plus", "live"])
 def test_released_weights_sound_as_they_did(pair, name):
     """`sound.npz` holds every 16th sample of what the first release made of the first sample clip."""
     path, then = RELEASED / f"{name}.safetensors", np.load(RELEASED / "sound.npz")[name]

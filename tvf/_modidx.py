@@ -1128,6 +1128,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                      'tvf/pipeline/experiments.py'),
                                           'tvf.pipeline.experiments._further_seeds': ( 'tools/pipeline/experiments.html#_further_seeds',
                                                                                        'tvf/pipeline/experiments.py'),
+                                          'tvf.pipeline.experiments._readings': ( 'tools/pipeline/experiments.html#_readings',
+                                                                                  'tvf/pipeline/experiments.py'),
                                           'tvf.pipeline.experiments._sweeps': ( 'tools/pipeline/experiments.html#_sweeps',
                                                                                 'tvf/pipeline/experiments.py'),
                                           'tvf.pipeline.experiments._validations': ( 'tools/pipeline/experiments.html#_validations',

@@ -82,8 +82,15 @@ class Cast:
             *map(self.model, self.profile.models),
         ]
 
+# %% ../../nbs/tools/pipeline/experiments.ipynb #f76f7ed4
+def _readings(cast: Cast) -> Iterator[Request]:
+    checks = [UNPROCESSED, *filter(None, map(cast.baselines.get, CHECKS))]
+    for reading in READINGS if cast.profile.reading_files else ():
+        yield Request(f"reading_{reading}", checks, [PESQ, cast.hearing])
+
 # %% ../../nbs/tools/pipeline/experiments.ipynb #ebc47f6b
 def _comparisons(cast: Cast) -> Iterator[Request]:
+    yield from _readings(cast)
     rows, recipes = cast.compared("standard"), [cast.model(name) for name in cast.recipes]
     yield Request("standard", [*rows, *recipes], [PESQ, ESTOI, SI_SDR, cast.mos])
     yield Request("standard", [CLEAN, *rows, *recipes], [cast.hearing])
@@ -118,9 +125,6 @@ def _sweeps(cast: Cast) -> Iterator[Request]:
     swept = [systems.model_system(alpha_name(alpha), paper, alpha) for alpha in profile.alphas if alpha]
     swept += [cast.model(weight_name(weight)) for weight in profile.loss_weights]
     yield Request("hard_-5", swept, [cast.hearing, cast.mos], cast.subset)
-    checks = [UNPROCESSED, *filter(None, map(cast.baselines.get, CHECKS))]
-    for reading in READINGS if profile.reading_files else ():
-        yield Request(f"reading_{reading}", checks, [PESQ, cast.hearing])
 
 # %% ../../nbs/tools/pipeline/experiments.ipynb #b86cae30
 def _further_seeds(cast: Cast, requests: list[Request]) -> Iterator[Request]:
