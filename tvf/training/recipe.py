@@ -47,13 +47,19 @@ def _check(recipe: "Recipe") -> None:
         raise TvfError("singing_share needs singing: a corpus name or a folder")
 
 # %% ../../nbs/tools/training/recipe.ipynb #5387895e
+_WARM_UP_STEPS = 30
+
+
 @dataclass(frozen=True)
 class Recipe:
     """The defaults are the paper's. `docs/settings.md` explains each field."""
 
+    # The model
     architecture: Architecture = field(default_factory=Architecture)
     start: str = ""  # another model of the profile, whose weights this one starts from
     seed: int = 0
+
+    # The examples
     batch: int = 64
     seconds: float = 2.0
     augment: bool = True
@@ -61,19 +67,27 @@ class Recipe:
     rooms: bool = False
     room_tone: bool = False
     snrs_db: tuple[float, ...] = SNRS_DB
+
+    # The budget
     steps: int = 10_000
     validate_every: int = 250
     validation_clips: int = 224
     patience: int = 0  # stop after this many validations without progress; 0 never stops early
+
+    # The updates
     optimiser: str = "adam"  # "adam" or "muon"
     learning_rate: float = 1e-3
     schedule: str = "fixed"  # "fixed", "plateau" or "decay"
+
+    # The loss
     loss: str = "paper"  # "paper" or "plus"
     time_weight: float = TIME_WEIGHT
     envelope_weight: float = 0.0
     waveform_weight: float = 0.0
     shortfall_weight: float = 1.0
     cepstral_weight: float = 0.0
+
+    # Rare events among the examples
     singing: str = "vocalset"  # a name in the manifest or a folder, read only if singing_share is above 0
     singing_share: float = 0.0
     jump_share: float = 0.0
@@ -111,7 +125,7 @@ class Recipe:
         if self.schedule == "fixed":
             return self.learning_rate
         share = 0.5**stalls if self.schedule == "plateau" else 1 - step / self.steps
-        return self.learning_rate * min((step + 1) / 30, share)
+        return self.learning_rate * min((step + 1) / _WARM_UP_STEPS, share)
 
     def optimisers(self, model: nn.Module) -> list[optim.Optimizer]:
         """Adam for everything, or Muon for the matrices and Adam for the rest."""
