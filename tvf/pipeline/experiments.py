@@ -120,7 +120,7 @@ def _sweeps(cast: Cast) -> Iterator[Request]:
     trials = [
         systems.on_trial(cast.model(name), trial) for name in profile.models for trial in systems.TRIALS
     ]
-    yield Request("standard", trials, [PESQ], cast.subset)
+    yield Request("standard", [*trials, *map(cast.model, profile.probes)], [PESQ], cast.subset)
     paper = weights_file(profile, cast.out, "paper")
     swept = [systems.model_system(alpha_name(alpha), paper, alpha) for alpha in profile.alphas if alpha]
     swept += [cast.model(weight_name(weight)) for weight in profile.loss_weights]
