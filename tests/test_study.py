@@ -10,7 +10,7 @@ from tvf.data.sample import sample_pair
 from tvf.evaluation import metrics, scoring
 from tvf.evaluation.scores import read_scores, write_scores
 from tvf.io.weights import read_weights
-from tvf.pipeline import report, verification
+from tvf.pipeline import further, report, verification
 from tvf.pipeline.claims import claims
 from tvf.pipeline.experiments import Experiments
 from tvf.pipeline.record import record
@@ -29,12 +29,15 @@ alphas = 1
 jobs = 1
 seeds = 2
 rivals = gentle
+probes = toned
 everyday_clips = 1
 dev_clips = 2
 [mine.paper]
 {TINY}learning_rate = 0.01
 [mine.gentle]
-{TINY}"""
+{TINY}
+[mine.toned]
+{TINY}room_tone = yes"""
 
 
 @pytest.fixture(scope="module")
@@ -57,11 +60,13 @@ def study(tmp_path_factory):
             "short",
             "narrow",
             "gentle",
+            "toned",
             "short_seed1",
             "narrow_seed1",
         }
         experiments = Experiments(profile, folder)
         experiments.choose_paper()
+        experiments.score_ablations()
         experiments.score()
         experiments.score(sweeps=True)
         record(experiments)
@@ -105,6 +110,22 @@ def test_validation_chooses_the_recipe_and_both_are_rows(study, tmp_path):
     assert keys[0] == keys[1] and len(list((tmp_path / "build/replaced").iterdir())) == 1
 
 
+def test_a_probe_is_shown_on_the_test_but_never_chosen(study, tmp_path):
+    results = Results(study / "data")
+    table = further.recipes(results)
+    last = {row[0]: row[-1] for row in filter(None, table.rows)}
+    assert last["toned"] == f"{results.scores('standard', 'toned', 'pesq').mean():.2f}" != "nan"
+    assert {"short − gentle", "short − toned"} <= last.keys() and "chose nothing" in table.caption
+
+    shutil.copytree(study / "data", tmp_path / "data")
+    flattered = read_scores(path := tmp_path / "data/scores/dev/toned.csv")
+    for row in flattered.values():
+        row.values["pesq"] = 4.0
+    write_scores(path, flattered)
+    again = Experiments(load_profile("mine", study / "settings.ini"), tmp_path)
+    assert again.choose_paper() == results.run["chosen"]
+
+
 def test_the_record_says_what_made_each_result(study):
     told = json.loads((study / "data/run.json").read_text())["provenance"]
     assert told["origins"] == [origin()] and origin()["torch"]
@@ -114,7 +135,7 @@ def test_the_record_says_what_made_each_result(study):
 
 def test_verification_passes_on_what_this_code_made(verify):
     code, said, _ = verify()
-    assert code == 0 and "5 models" in said
+    assert code == 0 and "6 models" in said
 
 
 def test_verification_names_an_altered_loss_and_an_altered_metric(verify, monkeypatch):

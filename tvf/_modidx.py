@@ -1155,6 +1155,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                    'tvf.pipeline.fits.Fits.systems': ('tools/pipeline/fits.html#fits.systems', 'tvf/pipeline/fits.py')},
             'tvf.pipeline.further': { 'tvf.pipeline.further._everyday_files': ( 'tools/pipeline/further.html#_everyday_files',
                                                                                 'tvf/pipeline/further.py'),
+                                      'tvf.pipeline.further._recipe_columns': ( 'tools/pipeline/further.html#_recipe_columns',
+                                                                                'tvf/pipeline/further.py'),
                                       'tvf.pipeline.further.calibrated': ( 'tools/pipeline/further.html#calibrated',
                                                                            'tvf/pipeline/further.py'),
                                       'tvf.pipeline.further.everyday': ('tools/pipeline/further.html#everyday', 'tvf/pipeline/further.py'),

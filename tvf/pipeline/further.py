@@ -88,28 +88,34 @@ def fitting(results: Results) -> Table | None:
     )
 
 # %% ../../nbs/tools/pipeline/further.ipynb #c3468e55
+def _recipe_columns(results: Results) -> dict[str, dict[str, tuple[str, str]]]:
+    """The (test, metric) under each heading, in groups."""
+    tones = {
+        "none" if db is None else f"{db:g} dB".replace("-", "−"): (test, "pesq")
+        for test, db in TONES_DB.items()
+        if results.files(test)
+    }
+    groups = {"Mixtures": {HEADS[m]: ("dev", m) for m in ("pesq", "estoi", "si_sdr")}}
+    if tones:
+        groups["PESQ by room tone"] = tones
+    if any(results.scores("standard", probe, "pesq").count() for probe in results.run["probes"]):
+        groups["Standard test"] = {"PESQ": ("standard", "pesq")}
+    return groups
+
+
 def recipes(results: Results) -> Table | None:
     """Each recipe of the paper's model on validation mixtures."""
     if not results.files("dev"):
         return None
-    names, tones = (
-        [*results.run["recipes"], *results.run["probes"]],
-        [test for test in TONES_DB if results.files(test)],
-    )
-    columns = [
-        *(("dev", metric) for metric in ("pesq", "estoi", "si_sdr")),
-        *((test, "pesq") for test in tones),
-    ]
+    names, groups = [*results.run["recipes"], *results.run["probes"]], _recipe_columns(results)
+    columns = [column for group in groups.values() for column in group.values()]
     rows = [
-        [results.label(name), *(cell(results, test, name, m) for test, m in columns)]
+        [results.label(name), *(cell(results, test, name, m, True, "none") for test, m in columns)]
         for name in ("unprocessed", *names)
-    ]
-    for probe in results.run["probes"]:
-        changes = ((estimate(results, test, m, names[0], probe), f"+.{decimals(m)}f") for test, m in columns)
-        rows += [
-            [],
-            [f"{names[0]} − {probe}", *(change.text(form) if change else "–" for change, form in changes)],
-        ]
+    ] + [[]] * (len(names) > 1)
+    for other in names[1:]:
+        changes = ((estimate(results, test, m, names[0], other), f"+.{decimals(m)}f") for test, m in columns)
+        rows.append([f"{names[0]} − {other}", *(c.text(form) if c else "–" for c, form in changes)])
     stories = results.run["training"]
     told = " ".join(
         f"{name}: {recipe_text(stories[name])}{', with room tone' * stories[name]['recipe']['room_tone']}."
@@ -119,13 +125,14 @@ def recipes(results: Results) -> Table | None:
         f"Recipes of the paper's model, on validation data. Profile {results.run['profile']}: "
         f"{len(results.files('dev'))} "
         f"mixtures of {results.run['dev']['speech']} at −5 to 15 dB. The room tone, of coloured noise, is part of the "
-        f"reference in as many mixtures of the training corpus's held-out speakers at 5 to 20 dB. {told}"
+        "reference in as many mixtures of the training corpus's held-out speakers at 5 to 20 dB. "
     )
-    heads = [
-        "none" if TONES_DB[test] is None else f"{TONES_DB[test]:g} dB".replace("-", "−") for test in tones
-    ]
-    groups = [("", 1), ("Mixtures", 3), *[("PESQ by room tone", len(tones))] * bool(tones)]
-    return Table(caption, ["", "PESQ", "eSTOI", HEADS["si_sdr"], *heads], rows, groups)
+    if "Standard test" in groups:
+        caption += (
+            f"The standard test, on {share(results.run['subset'], results.run['files'])}, chose nothing. "
+        )
+    header = ["", *(heading for group in groups.values() for heading in group)]
+    return Table(caption + told, header, rows, [("", 1), *((title, len(g)) for title, g in groups.items())])
 
 # %% ../../nbs/tools/pipeline/further.ipynb #8184b70c
 def seeds(results: Results) -> Table | None:
