@@ -110,7 +110,10 @@ def recipes(results: Results) -> Table | None:
     names, groups = [*results.run["recipes"], *results.run["probes"]], _recipe_columns(results)
     columns = [column for group in groups.values() for column in group.values()]
     rows = [
-        [results.label(name), *(cell(results, test, name, m, True, "none") for test, m in columns)]
+        [
+            results.label(name),
+            *(cell(results, test, name, m, subset=True, as_published="none") for test, m in columns),
+        ]
         for name in ("unprocessed", *names)
     ] + [[]] * (len(names) > 1)
     for other in names[1:]:
