@@ -124,8 +124,8 @@ def baselines_table(results: Results) -> Table:
     for test, system in dict.fromkeys((test, system) for test, system, _ in found):
         rows.append([titles[test], results.label(system), *(_error(found, test, system, m) for m in HEADS)])
     caption = (
-        f"The check of the baselines, outside the tally: ours minus the published value. {results.provenance(False)}, "
-        f"and {len(results.run['subset'])} for the hard test. ! Beyond the tolerance. {TOLERANCES}"
+        f"The check of the baselines, outside the tally: ours minus the published value. "
+        f"{results.mixed_provenance('the hard test')}. ! Beyond the tolerance. {TOLERANCES}"
     )
     return Table(caption, ["Test", "", *HEADS.values()], rows, wide=False)
 

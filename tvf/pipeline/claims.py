@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 from ..evaluation.systems import BASELINES
 from .checks import hard_test_note
-from .estimates import RESAMPLES, Estimate, estimate, interval  # noqa: F401
+from .estimates import RESAMPLES, Estimate, coverage, estimate, interval  # noqa: F401
 from .results import PUBLISHED, Results, decimals, published
 from .tables import HARD, HEADS, Table
 from .verdicts import RULE, VERDICTS, Band, effect_band, gap_band, verdict
@@ -182,11 +182,9 @@ def claims_table(results: Results, found: list[Claim]) -> Table:
         rows.append(
             [c.text, c.rule, *numbers, c.verdict + " on our hard test" * bool(note and c.on_hard_test)]
         )
-    seeds = 1 + max(map(len, results.run["seeds"].values()), default=0)
-    covered = f"files and {seeds} seeds" if seeds > 1 else "the choice of files; each model was trained once"
+    files = results.mixed_provenance("the other audiograms, the hard test and the sweeps")
     caption = (
-        f"The paper's claims. {results.provenance(False)}; {len(results.run['subset'])} for the other audiograms, "
-        f"the hard test and the sweeps. The 95% intervals are paired, and cover {covered}. {RULE} {note} "
+        f"The paper's claims. {files}. {coverage(results)} {RULE} {note} "
         "† The released weights; the paper retrained its own."
     )
     return Table(

@@ -93,6 +93,7 @@ class Results:
             shape = NEUTRAL_SHAPE | story["recipe"]["architecture"]
             story["recipe"] = NEUTRAL | story["recipe"] | {"architecture": shape}
         self.mos = self.run["mos"]
+        self.seeds = 1 + max(map(len, self.run["seeds"].values()), default=0)
         self._frames = {
             (path.parent.name, path.stem): pd.DataFrame.from_dict(
                 {name: row.values for name, row in read_scores(path).items()}, orient="index"
@@ -136,6 +137,11 @@ class Results:
         test = {"sample": "the synthetic sample", "valentini-test": "Valentini's test set"}
         files = share(self.files("standard", subset), self.run["files"])
         return f"Profile {self.run['profile']}: {files} of {test.get(self.run['test'], self.run['test'])}"
+
+    def mixed_provenance(self, parts: str) -> str:
+        """The same for a table or a figure that uses all the files, but only the subset for these parts."""
+        count = len(self.run["subset"])
+        return self.provenance(False) + f", or {count} for {parts}" * (count < len(self.run["files"]))
 
 # %% ../../nbs/tools/pipeline/results.ipynb #b101cb5c
 def share(some: list[str], files: list[str]) -> str:

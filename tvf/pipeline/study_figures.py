@@ -82,7 +82,7 @@ def claims(results: Results) -> Figure | None:
         ncols=3,
     )
     figure.suptitle(
-        f"{results.provenance(False)}; {len(results.run['subset'])} for other audiograms and the hard test",
+        results.mixed_provenance("other audiograms and the hard test"),
         **NOTE,
     )
     return figure
