@@ -83,3 +83,15 @@ def test_a_hard_test_that_gives_the_published_baselines_is_not_called_another(tm
             )
     assert not checks.hard_test_note(made_up(tmp_path))
     assert "not the paper's" in checks.hard_test_note(COMMITTED)
+
+
+def test_a_reading_is_not_blamed_for_the_choice_of_its_files(tmp_path):
+    """The readings' files score 0.3 under the whole test, and one reading adds the 0.2 that ours lacks."""
+    theirs, files = published("hard_0", "gtcrn", "pesq"), {"reading_own": ["a_+0"], "reading_rms": ["a_+0"]}
+    for test, error in (("hard_0", -0.2), ("reading_own", -0.5), ("reading_rms", -0.3)):
+        rows = {file: Row("", {"pesq": theirs + error}) for file in files.get(test, COMMITTED.run["subset"])}
+        write_scores(tmp_path / "scores" / test / "gtcrn.csv", rows)
+    results = made_up(tmp_path, items=files)
+    for reading, error in (("own", -0.2), ("rms", 0)):
+        found = checks.reading_errors(results, reading)
+        assert found == {("hard_0", "gtcrn", "pesq"): pytest.approx(error, abs=1e-4)}

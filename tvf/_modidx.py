@@ -1065,6 +1065,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                      'tvf.pipeline.checks.hard_test_note': ( 'tools/pipeline/checks.html#hard_test_note',
                                                                              'tvf/pipeline/checks.py'),
                                      'tvf.pipeline.checks.misses': ('tools/pipeline/checks.html#misses', 'tvf/pipeline/checks.py'),
+                                     'tvf.pipeline.checks.reading_errors': ( 'tools/pipeline/checks.html#reading_errors',
+                                                                             'tvf/pipeline/checks.py'),
                                      'tvf.pipeline.checks.readings_table': ( 'tools/pipeline/checks.html#readings_table',
                                                                              'tvf/pipeline/checks.py')},
             'tvf.pipeline.claims': { 'tvf.pipeline.claims.Claim': ('tools/pipeline/claims.html#claim', 'tvf/pipeline/claims.py'),

@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['TOLERANCE', 'COUNT_TOLERANCE', 'TOLERANCES', 'CHECKED', 'MOST_MISSES', 'Count', 'counts', 'counts_table', 'errors',
-           'misses', 'hard_test_fits', 'hard_test_note', 'baselines_table', 'readings_table']
+           'misses', 'hard_test_fits', 'hard_test_note', 'baselines_table', 'reading_errors', 'readings_table']
 
 # %% ../../nbs/tools/pipeline/checks.ipynb #621abe49
 from dataclasses import dataclass
@@ -129,12 +129,20 @@ def baselines_table(results: Results) -> Table:
     )
     return Table(caption, ["Test", "", *HEADS.values()], rows, wide=False)
 
+# %% ../../nbs/tools/pipeline/checks.ipynb #e0d53932
+def reading_errors(results: Results, reading: str) -> dict[tuple[str, str, str], float]:
+    """A reading's errors on the hard test, corrected for the choice of files."""
+    whole, part, found = (errors(results, list(HARD), name) for name in ("", results.run["remix"], reading))
+    return {
+        cell: error + whole[cell] - part[cell] for cell, error in found.items() if cell in whole.keys() & part
+    }
+
 # %% ../../nbs/tools/pipeline/checks.ipynb #badfa5d8
 def readings_table(results: Results) -> Table:
     """How well each reading of the hard test fits the published baselines."""
     rows, metrics = [], ("pesq", "haspi", "hasqi")
     for name, reading in READINGS.items():
-        found = errors(results, list(HARD), name)
+        found = reading_errors(results, name)
         sizes = {m: [abs(error) for (_, _, metric), error in found.items() if metric == m] for m in metrics}
         means = [f"{sum(size) / len(size):.{decimals(m)}f}" if size else "–" for m, size in sizes.items()]
         label = reading.label + " (used)" * (name == results.run["remix"])
@@ -149,6 +157,7 @@ def readings_table(results: Results) -> Table:
     caption = (
         f"Readings of the hard test, judged by the unprocessed input, RNNoise and GTCRN alone. Profile "
         f"{results.run['profile']}: {len(results.files('reading_own')) // len(HARD)} seeded files at each ratio. "
+        f"Each mean is moved by what the reading in use gains from those to the hard test's {len(results.run['subset'])}. "
         f"A reading fits if it has {MOST_MISSES} misses at most; ! marks one. {TOLERANCES}"
     )
     header = ["Reading", "Misses", *(HEADS[metric] for metric in metrics), "HASPI at −5 dB"]

@@ -84,7 +84,7 @@ def facts(results: Results, found: list[Claim]) -> dict[str, object]:
     for name, tests in (("standard", ["standard"]), ("hard", list(HARD))):
         errors = checks.errors(results, tests)
         values |= {f"checked/{name}": len(errors), f"misses/{name}": checks.misses(errors)}
-    readings = [errors for name in checks.READINGS if (errors := checks.errors(results, list(HARD), name))]
+    readings = [errors for name in checks.READINGS if (errors := checks.reading_errors(results, name))]
     return values | {
         "readings": len(readings),
         "misses/best_reading": min(map(checks.misses, readings), default="–"),
