@@ -12,6 +12,7 @@ from tvf.evaluation.scores import read_scores, write_scores
 from tvf.io.weights import read_weights
 from tvf.pipeline import further, report, verification
 from tvf.pipeline.claims import claims
+from tvf.pipeline.estimates import estimate
 from tvf.pipeline.experiments import Experiments
 from tvf.pipeline.record import record
 from tvf.pipeline.results import Results
@@ -108,6 +109,20 @@ def test_validation_chooses_the_recipe_and_both_are_rows(study, tmp_path):
         for name in ("paper", other)
     ]
     assert keys[0] == keys[1] and len(list((tmp_path / "build/replaced").iterdir())) == 1
+
+
+@pytest.mark.parametrize("chosen", ["short", "gentle"])
+def test_intervals_cover_the_seeds_whichever_recipe_is_chosen(study, tmp_path, chosen):
+    """The test has one file, so only the seeds can give an interval any width."""
+    shutil.copytree(study / "data", tmp_path / "data")
+    experiments = Experiments(load_profile("mine", study / "settings.ini"), tmp_path)
+    shutil.copy(tmp_path / f"data/models/{chosen}.safetensors", tmp_path / "data/models/paper.safetensors")
+    (tmp_path / "data/scores/hard_0/short.csv").unlink(missing_ok=True)
+    experiments.score()
+    results = Results(tmp_path / "data", Results(study / "data").run | {"chosen": chosen})
+    for test, metric in (("standard", "hasqi"), ("standard", "hasqi_mild"), ("hard_0", "hasqi")):
+        change = estimate(results, test, metric, "paper", "unprocessed")
+        assert change.high > change.low, (test, metric)
 
 
 def test_a_probe_is_shown_on_the_test_but_never_chosen(study, tmp_path):

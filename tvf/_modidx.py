@@ -1132,6 +1132,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                      'tvf/pipeline/experiments.py'),
                                           'tvf.pipeline.experiments._further_seeds': ( 'tools/pipeline/experiments.html#_further_seeds',
                                                                                        'tvf/pipeline/experiments.py'),
+                                          'tvf.pipeline.experiments._other_seeds': ( 'tools/pipeline/experiments.html#_other_seeds',
+                                                                                     'tvf/pipeline/experiments.py'),
                                           'tvf.pipeline.experiments._readings': ( 'tools/pipeline/experiments.html#_readings',
                                                                                   'tvf/pipeline/experiments.py'),
                                           'tvf.pipeline.experiments._sweeps': ( 'tools/pipeline/experiments.html#_sweeps',

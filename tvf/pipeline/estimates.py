@@ -48,7 +48,7 @@ def _seed_effect(
     """What all the seeds add to the first one's mean, and draws of the error that is left."""
     own = system != "paper" or results.run["chosen"] == results.run["recipes"][0]
     repeated = results.run["recipes"][0] if system == "paper" else system
-    first = results.scores(test, repeated, metric)
+    first = results.scores(test, system if own else repeated, metric)
     further = [results.scores(test, name, metric) - first for name in results.run["seeds"].get(repeated, [])]
     shifts = np.array([0.0, *(shift.mean() for shift in further if shift.count())])
     if len(shifts) == 1:

@@ -127,14 +127,16 @@ def _sweeps(cast: Cast) -> Iterator[Request]:
     yield Request("hard_-5", swept, [cast.hearing, cast.mos], cast.subset)
 
 # %% ../../nbs/tools/pipeline/experiments.ipynb #b86cae30
+def _other_seeds(cast: Cast, system: System) -> list[str]:
+    """The runs that show how much a system owes to its seed. For a rival that was chosen, the first seed is one."""
+    name = run_name(cast.profile, system.name)
+    further = [*repeats(cast.profile).get(name, ())]
+    return [name, *further] if further and cast.model(name).identity != system.identity else further
+
+
 def _further_seeds(cast: Cast, requests: list[Request]) -> Iterator[Request]:
-    further = repeats(cast.profile)
     for request in requests:
-        names = {
-            seed
-            for system in request.systems
-            for seed in further.get(run_name(cast.profile, system.name), ())
-        }
+        names = {seed for system in request.systems for seed in _other_seeds(cast, system)}
         if names and request.test != "everyday":
             yield replace(request, systems=[*map(cast.model, sorted(names))], files=cast.tests.small_subset)
 
