@@ -96,6 +96,7 @@ def test_validation_chooses_the_recipe_and_both_are_rows(study, tmp_path):
     )
     assert {"everyday", "seeds", "recipes", "calibrated"} <= tables.keys()
     assert "files and 2 seeds" in tables["claims"].caption
+    assert [row[0] for row in tables["seeds"].rows if "–" not in row[2:]] == ["short", "narrow"]
     assert results.scores("hard_-5", "narrow_seed1", "haspi").count() == 1
 
     shutil.copytree(study / "data", tmp_path / "data")

@@ -1163,6 +1163,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                 'tvf/pipeline/further.py'),
                                       'tvf.pipeline.further._recipe_columns': ( 'tools/pipeline/further.html#_recipe_columns',
                                                                                 'tvf/pipeline/further.py'),
+                                      'tvf.pipeline.further._seed_means': ( 'tools/pipeline/further.html#_seed_means',
+                                                                            'tvf/pipeline/further.py'),
                                       'tvf.pipeline.further.calibrated': ( 'tools/pipeline/further.html#calibrated',
                                                                            'tvf/pipeline/further.py'),
                                       'tvf.pipeline.further.everyday': ('tools/pipeline/further.html#everyday', 'tvf/pipeline/further.py'),

@@ -140,23 +140,26 @@ def recipes(results: Results) -> Table | None:
     return Table(caption + told, header, rows, [("", 1), *((title, len(g)) for title, g in groups.items())])
 
 # %% ../../nbs/tools/pipeline/further.ipynb #8184b70c
+def _seed_means(results: Results, name: str, test: str, metric: str) -> str:
+    """The first seed may have been scored under another name that its weights go by."""
+    stories, files = results.run["training"], results.run["small_subset"]
+    names = [other for other, story in stories.items() if story["key"] == stories[name]["key"]]
+    first = max(names, key=lambda other: results.scores(test, other, metric).count())
+    means = [results.scores(test, run, metric)[files].mean() for run in (first, *results.run["seeds"][name])]
+    return "–" if np.isnan(means).any() else ", ".join(f"{mean:.{decimals(metric)}f}" for mean in means)
+
+
 def seeds(results: Results) -> Table | None:
     """Each seed of each repeated run, on the files that all of them were scored on."""
     columns = [("standard", "pesq"), ("hard_-5", "haspi"), ("hard_-5", f"{results.mos}_bak")]
-    rows, files = [], results.run["small_subset"]
-    for name, further in results.run["seeds"].items():
-        if further and further[0].startswith(f"{name}_seed"):
-            means = [
-                [results.scores(test, run, metric)[files].mean() for run in (name, *further)]
-                for test, metric in columns
-            ]
-            texts = (
-                ", ".join(f"{mean:.{decimals(m)}f}" for mean in row) for row, (_, m) in zip(means, columns)
-            )
-            rows.append([name, *("–" if "nan" in text else text for text in texts)])
+    rows = [
+        [name, *(_seed_means(results, name, test, metric) for test, metric in columns)]
+        for name, further in results.run["seeds"].items()
+        if further and further[0].startswith(f"{name}_seed")
+    ]
     caption = (
         f"The same recipe with other seeds. Profile {results.run['profile']}: "
-        f"{share(files, results.run['files'])}."
+        f"{share(results.run['small_subset'], results.run['files'])}."
     )
     header = ["", "PESQ, standard", "HASPI, −5 dB", f"{results.mos.upper()} noise, −5 dB"]
     return Table(caption, header, rows) if rows else None

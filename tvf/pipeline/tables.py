@@ -213,7 +213,7 @@ def training_data(results: Results) -> Table:
     ]
     title = (
         "Training data: two noise pools at an equal budget of "
-        f"{stories['wide']['recipe']['steps']} steps, {' and '.join(pools)}."
+        f"{stories['wide']['recipe']['steps']:,} steps, {' and '.join(pools)}."
     )
     notes = "The published values, in brackets, compare Valentini with Valentini plus DNS."
     return Table(
@@ -241,7 +241,7 @@ def control(results: Results) -> Table:
     steps = results.run["training"]["wide"]["recipe"]["steps"]
     title = (
         "Control on the hard −5 dB test: alpha on the main model, and the loss "
-        f"weight at an equal budget of {steps} steps."
+        f"weight at an equal budget of {steps:,} steps."
     )
     return Table(
         _caption(results, title, True),
