@@ -14,7 +14,7 @@ from tvf.evaluation import metrics
 from tvf.evaluation.cost import costs
 from tvf.evaluation.scores import read_scores
 from tvf.io.audio import read_mono
-from tvf.io.weights import SHIPPED, read_weights
+from tvf.io.weights import SHIPPED, read_weights, tensor_digest
 from tvf.pipeline import further, tables
 from tvf.pipeline.claims import claims, tally
 from tvf.pipeline.prose import conditions_in
@@ -100,6 +100,23 @@ def test_the_shipped_weights_are_those_of_the_settings_and_the_record(results):
         ][model]
 
 
+def test_paper_is_the_recipe_that_validation_prefers(results):
+    best = max(results.run["recipes"], key=lambda name: results.scores("dev", name, "pesq").mean())
+    chosen, shipped = (
+        read_weights(model).tensors for model in (ROOT / f"data/models/{best}.safetensors", "paper")
+    )
+    assert len(results.run["recipes"]) == 2 and tensor_digest(chosen) == tensor_digest(shipped)
+
+
+def test_every_result_names_the_commit_that_made_it(results):
+    record = results.run["provenance"]
+    assert all(re.fullmatch(r"[0-9a-f]{10}", origin["commit"]) for origin in record["origins"])
+    assert all(entry["origins"] and entry["cpu_seconds"] for entry in record["models"].values())
+    assert set(record["scores"]) == {
+        f"{path.parent.name}/{path.stem}" for path in ROOT.glob("data/scores/*/*.csv")
+    }
+
+
 def test_the_cost_of_plus_by_hand():
     """Each weight of a matrix is used once in each run of its layer, 93.75 frames a second."""
     weights = read_weights("plus")
@@ -156,7 +173,7 @@ def missed(*target):
     ("model", "metric", "least"),
     [
         missed("paper", "pesq", 2.03),
-        missed("paper", "estoi", 0.78),
+        ("paper", "estoi", 0.78),
         ("paper", "si_sdr", 12.1),
         missed("plus", "pesq", 2.35),
         ("plus", "estoi", 0.80),

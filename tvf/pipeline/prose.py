@@ -49,6 +49,7 @@ def _study_facts(results: Results) -> dict[str, object]:
         "files": len(run["files"]),
         "subset": len(run["subset"]),
         "small_subset": len(run["small_subset"]),
+        "small_subset/haspi": f"{results.scores('hard_-5', 'unprocessed', 'haspi')[run['small_subset']].mean():.3f}",
         "everyday_files": len(results.files("everyday")),
         "resamples": f"{RESAMPLES:,}",
         "speech_hours": f"{story['speech_s'] / 3600:.1f}",
