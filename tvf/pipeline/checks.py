@@ -146,6 +146,8 @@ def readings_table(results: Results) -> Table:
         sizes = {m: [abs(error) for (_, _, metric), error in found.items() if metric == m] for m in metrics}
         means = [f"{sum(size) / len(size):.{decimals(m)}f}" if size else "–" for m, size in sizes.items()]
         label = reading.label + " (used)" * (name == results.run["remix"])
+        if unscored := results.scores(f"reading_{name}", "unprocessed", "haspi").isna().sum():
+            label += f" [{unscored} mixtures have no HASPI or HASQI]"
         rows.append(
             [
                 label,
@@ -157,7 +159,7 @@ def readings_table(results: Results) -> Table:
     caption = (
         f"Readings of the hard test, judged by the unprocessed input, RNNoise and GTCRN alone. Profile "
         f"{results.run['profile']}: {len(results.files('reading_own')) // len(HARD)} seeded files at each ratio. "
-        f"Each mean is moved by what the reading in use gains from those to the hard test's {len(results.run['subset'])}. "
+        f"Each mean is corrected for that choice, by the reading in use on {len(results.run['subset'])} files. "
         f"A reading fits if it has {MOST_MISSES} misses at most; ! marks one. {TOLERANCES}"
     )
     header = ["Reading", "Misses", *(HEADS[metric] for metric in metrics), "HASPI at −5 dB"]
