@@ -159,7 +159,8 @@ def readings_table(results: Results) -> Table:
     caption = (
         f"Readings of the hard test, judged by the unprocessed input, RNNoise and GTCRN alone. Profile "
         f"{results.run['profile']}: {len(results.files('reading_own')) // len(HARD)} seeded files at each ratio. "
-        f"Each mean is corrected for that choice, by the reading in use on {len(results.run['subset'])} files. "
+        f"Each mean is moved by the step from those files to the hard test's {len(results.run['subset'])}, "
+        "as measured under the reading in use. "
         f"A reading fits if it has {MOST_MISSES} misses at most; ! marks one. {TOLERANCES}"
     )
     header = ["Reading", "Misses", *(HEADS[metric] for metric in metrics), "HASPI at −5 dB"]

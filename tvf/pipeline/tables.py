@@ -67,7 +67,7 @@ class Table:
         groups = " & ".join(rf"\multicolumn{{{span}}}{{l}}{{{latex(title)}}}" for title, span in self.groups)
         lines = [
             rf"\begin{{{kind}}}[tp]\centering\small",
-            rf"\caption{{{latex(self.caption)}}}\label{{tab:{name}}}",
+            rf"\caption{{{latex(self.caption).replace('dagger$ ', 'dagger$~')}}}\label{{tab:{name}}}",
         ]
         lines += [rf"\begin{{adjustbox}}{{max width=\linewidth}}\begin{{tabular}}{{{align}}}\toprule"]
         lines += [groups + r" \\"] * bool(groups) + [line(row) for row in (self.header, [], *self.rows)]
