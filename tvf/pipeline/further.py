@@ -135,7 +135,8 @@ def recipes(results: Results) -> Table | None:
             f"The standard test, on {share(results.run['subset'], results.run['files'])}, chose nothing. "
         )
         if results.seeds > 1:
-            caption += f"Its differences take {names[0]} as the mean of {results.seeds} seeds; all else is the first seed. "
+            caption += f"Its differences take {names[0]} as the mean of {results.seeds} seeds; "
+            caption += "all else is the first seed. "
     header = ["", *(heading for group in groups.values() for heading in group)]
     return Table(caption + told, header, rows, [("", 1), *((title, len(g)) for title, g in groups.items())])
 
