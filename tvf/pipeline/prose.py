@@ -58,7 +58,6 @@ def _study_facts(results: Results) -> dict[str, object]:
         "recipe": recipe_text(story),
         "recipes": len(run["recipes"]),
         "chosen": run["chosen"],
-        **{f"recipe/{name}": recipe_text(run["training"][name]) for name in run["recipes"]},
         "seeds": results.seeds,
         "best_step": f"{story['best_step']:,}",
         "short_steps": f"{run['training']['wide']['steps']:,}",
