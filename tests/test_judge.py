@@ -133,6 +133,18 @@ def test_the_fwp_claim_needs_a_gru_ten_times_the_size_that_leads_by_little(tmp_p
     )
 
 
+def test_a_variant_that_was_trained_once_is_given_the_luck_of_a_seed(tmp_path):
+    with_copies(tmp_path, "standard", pesq=0.1, one="paper", lone="paper")
+    facts = {"recipes": ["paper"], "chosen": "paper", "seeds": {"paper": ["one"]}}
+    variants = {"lone": {"change": "sections 9", "costs": {"controller": [1, 1.0]}}}
+    stranger, variant = (
+        estimate(made_up(tmp_path, **facts, variants=listed), "standard", "pesq", "lone", "paper")
+        for listed in ({}, variants)
+    )
+    assert variant.mean == stranger.mean == pytest.approx(0.05, abs=1e-3)
+    assert variant.high - variant.low > 1.7 * (stranger.high - stranger.low)
+
+
 def test_a_retrained_baseline_decides_the_ten_claims_about_it(tmp_path):
     for test in ("standard", "hard_-5", "hard_0", "hard_5"):
         with_copies(tmp_path, test, pesq=-1.0, deepfilternet3_retrained="deepfilternet3")

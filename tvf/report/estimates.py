@@ -16,10 +16,12 @@ def _seed_effect(
     results: Results, test: str, system: str, metric: str, rng: np.random.Generator
 ) -> tuple[float, np.ndarray | float]:
     """What all the seeds add to the first one's mean, and draws of the error that is left."""
-    own = system != "paper" or results.record.chosen == results.record.recipes[0]
-    repeated = results.record.recipes[0] if system == "paper" else system
+    record, main = results.record, results.record.recipes[0]
+    lone_variant = system in record.variants and not record.seeds.get(system)
+    own = record.chosen == main if system == "paper" else not lone_variant
+    repeated = main if system == "paper" or lone_variant else system
     first = results.scores(test, system if own else repeated, metric)
-    further = [results.scores(test, name, metric) - first for name in results.record.seeds.get(repeated, [])]
+    further = [results.scores(test, name, metric) - first for name in record.seeds.get(repeated, [])]
     shifts = np.array([0.0, *(shift.mean() for shift in further if shift.count())])
     if len(shifts) == 1:
         return 0.0, 0.0
