@@ -53,12 +53,8 @@ def test_the_readme_quotes_the_results(results):
 def test_every_remark_still_holds_and_every_number_exists(results):
     found, report = claims(results), (ROOT / "paper/report.tex").read_text(encoding="utf-8")
     assert len(conditions_in(report)) > 20 and conditions_in(README)
-    for text in (
-        report,
-        README,
-        *(path.read_text(encoding="utf-8") for path in (ROOT / "docs").glob("*.md")),
-    ):
-        assert not lapsed(results, found, text)
+    docs = [path.read_text(encoding="utf-8") for path in (ROOT / "docs").glob("*.md")]
+    assert not lapsed(results, found, "\n".join([report, README, *docs]))
     assert not [key for key, value in numbers(results, found).items() if value == "–"]
 
 

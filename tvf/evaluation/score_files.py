@@ -39,7 +39,7 @@ def _text_cell(text: str) -> str:
 
 
 def _text_of(cell: str) -> str:
-    return cell[1:] if re.match("'" + FORMULA, cell) else cell
+    return cell[1:] if cell.startswith("'") and re.match(FORMULA, cell[1:]) else cell
 
 # %% ../../nbs/tools/evaluation/score_files.ipynb #ae007317
 def write_scores(path: Path, rows: dict[str, Row]) -> None:

@@ -69,11 +69,8 @@ class Results:
         self.record = run if isinstance(run, RunRecord) else record_from(run) if run else read_record(folder)
         self.mos = self.record.mos
         self.seeds = 1 + max(map(len, self.record.seeds.values()), default=0)
-        self._frames = {
-            (path.parent.name, path.stem): pd.DataFrame.from_dict(
-                {name: row.values for name, row in read_scores(path).items()}, orient="index"
-            )
-            for path in (folder / "scores").glob("*/*.csv")
+        self._rows = {
+            (path.parent.name, path.stem): read_scores(path) for path in (folder / "scores").glob("*/*.csv")
         }
 
     @cached_property
@@ -97,8 +94,9 @@ class Results:
         if metric.endswith("_calibrated") and test.startswith("hard"):
             names = self.record.small_subset
         folder = "standard" if system == "clean" and test in TESTS else test.removesuffix("_low")
-        frame = self._frames.get((folder, system), pd.DataFrame())
-        return frame.reindex(index=names, columns=[column_of(metric)]).iloc[:, 0].astype(float)
+        rows, column = self._rows.get((folder, system), {}), column_of(metric)
+        values = [rows[name].values.get(column, np.nan) if name in rows else np.nan for name in names]
+        return pd.Series(values, names, float, column)
 
     def lags(self, system: str, metric: str) -> bool:
         """Whether this is a live model's HASPI under the default protocol, which its lagging gain inflates."""
