@@ -22,7 +22,7 @@ COMMITTED = Results(ROOT / "data")
 
 
 def made_up(folder, **facts):
-    return Results(folder, COMMITTED.run | {"seeds": {}} | facts)
+    return Results(folder, COMMITTED.run | {"seeds": {}, "variants": {}, "retrained": None} | facts)
 
 
 def test_doing_nothing_reproduces_no_claim_about_quality(tmp_path):
@@ -133,7 +133,7 @@ def test_the_fwp_claim_needs_a_gru_ten_times_the_size_that_leads_by_little(tmp_p
     )
 
 
-def test_a_variant_that_was_trained_once_is_given_the_luck_of_a_seed(tmp_path):
+def test_a_variant_that_was_trained_once_has_the_spread_of_the_seeds_in_its_interval(tmp_path):
     with_copies(tmp_path, "standard", pesq=0.1, one="paper", lone="paper")
     facts = {"recipes": ["paper"], "chosen": "paper", "seeds": {"paper": ["one"]}}
     variants = {"lone": {"change": "sections 9", "costs": {"controller": [1, 1.0]}}}

@@ -14,8 +14,10 @@ from tvf.evaluation.score_files import read_scores, write_scores
 from tvf.models.weights import read_weights
 from tvf.provenance import origin
 from tvf.report import added_tables
+from tvf.report.claims import claims
 from tvf.report.contents import all_tables
 from tvf.report.estimates import estimate
+from tvf.report.prose import Prose
 from tvf.report.variants import variants_table
 from tvf.study import experiments as experiments_module
 from tvf.study import verification
@@ -219,7 +221,9 @@ def test_a_variant_is_set_beside_the_main_model_with_its_cost_and_movement(study
         tensor.size for tensor in read_weights(study / "data/models/gru.safetensors").tensors.values()
     )
     assert (main[0], gru[:2]) == ("The paper's model", ["GRU cell", f"{parameters:,}"])
-    assert nothing[3] == f"{results.scores('dev', 'unprocessed', 'pesq').mean():.2f}"
+    assert nothing[-3] == f"{results.scores('dev', 'unprocessed', 'pesq').mean():.2f}"
+    assert gru[-2] == estimate(results, "dev", "pesq", "gru", "paper").text("+.2f") and not main[-2]
+    assert Prose(results, claims(results)).text("parameters/gru") == f"{parameters:,}"
     assert "–" not in main + gru and gru[-1] and main[-1]
     assert results.scores("standard", "gru_seed1", "pesq").count() == 1
 

@@ -156,7 +156,7 @@ def judged(results: Results, claim: Difference) -> Claim:
 def _fwp(results: Results) -> Claim:
     record, row = results.record, ("fwp", "FWP shrinks the model tenfold at little cost", "", "no figure")
     grus = [name for name in record.variants if record.training[name].recipe.architecture.paper_cell == "gru"]
-    sizes = {name: sum(cost.parameters for cost in record.variants[name].costs.values()) for name in grus}
+    sizes = {name: total_cost(results, name)[0] for name in grus}
     largest = max(sizes, key=sizes.__getitem__, default="")
     ours, nothing = (
         estimate(results, "standard", "pesq", largest, other) for other in ("paper", "unprocessed")

@@ -36,10 +36,12 @@ def _design_facts(results: Results) -> dict[str, object]:
             f"({gain:+g} dB, {freq:g} Hz, Q {q:g})" for gain, freq, q in COUNTER_EXAMPLE
         ),
     }
-    for model in results.record.costs:
+    for model in (*results.record.costs, *results.record.variants):
         parameters, macs = total_cost(results, model)
         values |= {f"parameters/{model}": f"{parameters:,}", f"macs/{model}": f"{macs / 1e6:.1f}"}
         values[f"sections/{model}"] = results.record.training[model].recipe.architecture.sections
+    for name, moves in results.record.movement.items():
+        values |= {f"movement/{name}": f"{moves.mean_db:.2f}", f"movement/{name}/top": f"{moves.top_db:.1f}"}
     for build, measured in results.record.device.items():
         values[f"instructions/{build}"] = f"{measured.instructions_per_second / 1e6:,.0f}"
     return values

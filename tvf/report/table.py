@@ -73,7 +73,9 @@ class Table:
             return " & ".join(small) + r" \\" if cells else r"\midrule"
 
         kind, align = "table", self.align or "l" * len(self.header)
-        groups = " & ".join(rf"\multicolumn{{{span}}}{{l}}{{{latex(title)}}}" for title, span in self.groups)
+        groups = " & ".join(
+            rf"\multicolumn{{{span}}}{{l}}{{{latex(title.rstrip(','))}}}" for title, span in self.groups
+        )
         lines = [
             rf"\begin{{{kind}}}[!htbp]\centering\small",
             rf"\caption{{{latex(self.caption).replace('dagger$ ', 'dagger$~')}}}\label{{tab:{name}}}",
@@ -143,8 +145,9 @@ def training_text(story: Training) -> str:
 
 # %% ../../nbs/tools/report/table.ipynb #f8aa80d4
 def total_cost(results: Results, model: str) -> tuple[int, float]:
-    """A model's parameters and MAC/s, over all stages."""
-    parameters, macs = zip(*results.record.costs[model].values())
+    """The parameters and MAC/s of a model or a variant, over all stages."""
+    variant = results.record.variants.get(model)
+    parameters, macs = zip(*(variant.costs if variant else results.record.costs[model]).values())
     return sum(parameters), sum(macs)
 
 # %% ../../nbs/tools/report/table.ipynb #6afbf86c

@@ -7,6 +7,7 @@ __all__ = ['PHRASES', 'variants_table', 'retrained_table']
 
 # %% ../../nbs/tools/report/variants.ipynb #5195360f
 from .claims import against_retrained, claims
+from .estimates import estimate
 from .table import Table, headings
 from ..study.results import Results, decimals, share
 from ..study.run_record import Ablation
@@ -45,25 +46,28 @@ def variants_table(results: Results) -> Table | None:
     if not record.variants:
         return None
     heads = headings(results, "dev")
-    columns = [("dev", "pesq"), *(("standard", metric) for metric in heads)]
+    columns = [*(("standard", metric) for metric in heads), ("dev", "pesq")]
     nothing = [_over_seeds(results, "unprocessed", test, metric) for test, metric in columns]
-    rows = [["Unprocessed", "", "", *nothing, ""]]
+    rows = [["Unprocessed", "", "", *nothing, "", ""]]
     for name, variant in {main: Ablation("", record.costs["paper"]), **record.variants}.items():
         parameters, macs = map(sum, zip(*variant.costs.values()))
         scores = [_over_seeds(results, name, test, metric) for test, metric in columns]
         moves = record.movement.get(name)
-        movement = f"{moves.mean_db:.2f} / {moves.top_db:.2f}" if moves else ""
-        rows.append([_in_words(variant.change), f"{parameters:,}", f"{macs / 1e6:.1f}", *scores, movement])
+        change = estimate(results, "dev", "pesq", name, "paper") if name != main else None
+        scores.append(change.text("+.2f") if change else "")
+        scores.append(f"{moves.mean_db:.2f} / {moves.top_db:.1f}" if moves else "")
+        rows.append([_in_words(variant.change), f"{parameters:,}", f"{macs / 1e6:.1f}", *scores])
     caption = (
         f"The paper's model with one thing changed, each trained for {record.training[main].steps:,} "
         "steps. A range covers "
         f"{results.seeds} seeds, and the other rows are single runs. Scored on {len(results.files('dev'))} validation "
-        f"mixtures, and on {share(record.small_subset, record.files)} of the standard test. Movement is the change "
-        "in the frequency response from one frame to the next on the validation mixtures: its mean, and its 99th "
-        "percentile. It was measured only to compare the cells."
+        f"mixtures, and on {share(record.small_subset, record.files)} of the standard test. The change in "
+        "PESQ is from the paper's model, with a 95% interval over files and seeds. Movement is how far the "
+        "frequency response shifts from one frame to the next: its mean, and its 99th percentile. "
+        "It was measured only to compare the cells."
     )
-    header = ["", "Parameters", "M MAC/s", "PESQ", *heads.values(), "Movement (dB)"]
-    return Table(caption, header, rows, [("", 3), ("Validation", 1), ("Standard test", len(heads)), ("", 1)])
+    header = ["", "Parameters", "M MAC/s", *heads.values(), "PESQ", "Change in PESQ", "Movement (dB)"]
+    return Table(caption, header, rows, [("", 3), ("Standard test", len(heads)), ("Validation", 3)])
 
 # %% ../../nbs/tools/report/variants.ipynb #0c94ad9b
 def retrained_table(results: Results) -> Table | None:
