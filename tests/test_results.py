@@ -17,7 +17,7 @@ from tvf.media.reading import read_mono
 from tvf.models.weights import SHIPPED, read_weights, tensor_digest
 from tvf.report import paper_tables
 from tvf.report.claims import claims
-from tvf.report.prose import conditions_in
+from tvf.report.prose import Prose, conditions_in
 from tvf.report.typesetting import lapsed, numbers
 from tvf.study.results import Results
 from tvf.study.settings import load_profile
@@ -56,6 +56,11 @@ def test_every_remark_still_holds_and_every_number_exists(results):
     docs = [path.read_text(encoding="utf-8") for path in (ROOT / "docs").glob("*.md")]
     assert not lapsed(results, found, "\n".join([report, README, *docs]))
     assert not [key for key, value in numbers(results, found).items() if value == "–"]
+
+
+def test_the_prose_counts_the_sections_of_each_family(results):
+    prose = Prose(results, [])
+    assert [prose.text(f"sections/{model}") for model in ("paper", "sections_9", "plus")] == ["35", "9", "16"]
 
 
 def test_the_stages_are_stored_with_todays_results():

@@ -39,7 +39,8 @@ def _design_facts(results: Results) -> dict[str, object]:
     for model in (*results.record.costs, *results.record.variants):
         parameters, macs = total_cost(results, model)
         values |= {f"parameters/{model}": f"{parameters:,}", f"macs/{model}": f"{macs / 1e6:.1f}"}
-        values[f"sections/{model}"] = results.record.training[model].recipe.architecture.sections
+        shape = results.record.training[model].recipe.architecture
+        values[f"sections/{model}"] = shape.paper_sections if shape.family == "paper" else shape.sections
     for name, moves in results.record.movement.items():
         values |= {f"movement/{name}": f"{moves.mean_db:.2f}", f"movement/{name}/top": f"{moves.top_db:.1f}"}
     for build, measured in results.record.device.items():
