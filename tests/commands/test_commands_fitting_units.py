@@ -1,0 +1,5 @@
+from tvf.commands.fitting import commands, fit
+
+
+def test_fitting():
+    assert [command.callback for command in commands.registered_commands] == [fit]

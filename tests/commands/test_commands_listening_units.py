@@ -1,0 +1,5 @@
+from tvf.commands.listening import analyse, listen, prepare
+
+
+def test_listening():
+    assert [command.callback for command in listen.registered_commands] == [prepare, analyse]
