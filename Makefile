@@ -7,19 +7,16 @@ PACKAGES := --constraint constraints.txt --editable '.[dev]'
 ONE_THREAD := OMP_NUM_THREADS=1 NUMBA_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: reproduce check test release-check lint export notebooks wasm deepfilternet student site lab
+.PHONY: reproduce check test lint export notebooks wasm deepfilternet student site lab
 
 reproduce: $(INSTALLED) ## Run the quick profile, then redraw the committed figures and tables
 	tvf reproduce --profile quick
 	tvf reproduce --profile open --from-scores
 
-FAST_TESTS := architecture cascade channels denoise implementations judge project recipe stream
+FAST_TESTS := tests/filters tests/models tests/runtime tests/project/test_frozen.py tests/project/test_project.py
 
 check: lint ## The quick checks, for use between edits
-	$(ONE_THREAD) pytest -q -n 2 --dist worksteal $(FAST_TESTS:%=tests/test_%.py) -k "not wheel"
-
-release-check: $(INSTALLED) ## The last release's notebooks against today's package
-	$(ONE_THREAD) pytest -n 2 --dist worksteal -m release
+	$(ONE_THREAD) pytest -q -n 2 --dist worksteal $(FAST_TESTS) -k "not wheel"
 
 test: lint ## Everything that CI runs
 	$(ONE_THREAD) nbdev-test nbs/tools --n-workers 2
@@ -32,18 +29,18 @@ lint: $(INSTALLED)
 
 export: $(INSTALLED) ## Regenerate tvf/ from nbs/, the bibliography page, and the chapters' set-up cells
 	ruff format nbs
-	nbdev-export
-	python -c "from tvf.course.bibliography import write_bibliography; write_bibliography()"
-	python -c "from tvf.course.upkeep import refresh_chapters; refresh_chapters()"
+	python scripts/export.py
+	python -c "from tvf.course.site import write_bibliography; write_bibliography()"
+	python -c "from tvf.course.student import refresh_chapters; refresh_chapters()"
 
 notebooks: export ## Rerun the chapters and the tools, and store their outputs
 	find nbs -name '*.ipynb' -not -path '*/reproduce/*' -not -path '*/.*' -print0 | \
 		$(ONE_THREAD) xargs -0 -n 1 -P 2 jupyter execute --inplace
-	python -c "from tvf.reproduce.runner import store_outputs; store_outputs()"
+	python -c "from tvf.study.runner import store_outputs; store_outputs()"
 	nbdev-clean
 
 wasm: $(INSTALLED) ## Rebuild the live page's WebAssembly after a change to the C; needs clang
-	python -c "from tvf.device.wasm import rebuild; rebuild()"
+	python -c "from tvf.device.web import rebuild; rebuild()"
 
 deepfilternet: ## The official DeepFilterNet package, which needs NumPy 1, in an environment of its own
 	$(PYTHON) -m venv .venv-deepfilternet

@@ -6,6 +6,7 @@ channels:
 dependencies:
   - python=3.11
   - pytorch-cpu>=2.9,<2.15
+  - charset-normalizer>=3.4,<4
   - filelock>=3.13,<5
   - ipykernel>=6.29,<8
   - ipywidgets>=8.1,<9
@@ -13,6 +14,7 @@ dependencies:
   - jupyterlab>=4.2,<5
   - matplotlib-base>=3.9,<4
   - msgspec>=0.19,<1
+  - mutagen>=1.47,<2
   - numba>=0.61,<0.69
   - numpy>=2,<3
   - onnx>=1.17,<2

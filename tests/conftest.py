@@ -1,35 +1,19 @@
 import os
 import shutil
-import subprocess
 import sys
 from dataclasses import replace
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
+from support import STREAMING
 
 from tvf.data.sample import sample_pair
 from tvf.models.architecture import EVERYDAY, Architecture
-from tvf.models.families import FAMILIES
 from tvf.models.loading import build_model, weights_of
-
-STREAMING = [name for family in FAMILIES if family.streams for name in family.shipped]
-ROOT = Path(__file__).parent.parent
-TVF = str(Path(sys.executable).with_name("tvf"))
 
 settings.register_profile("seeded", derandomize=True, max_examples=25, deadline=None, database=None)
 settings.load_profile("seeded")
-
-
-def needs(*programs):
-    missing = [program for program in programs if not shutil.which(program)]
-    return pytest.mark.skipif(bool(missing), reason=f"not installed: {', '.join(missing)}")
-
-
-def run(*command, **options):
-    done = subprocess.run(list(map(str, command)), capture_output=True, **options)
-    assert done.returncode == 0, done.stderr.decode()[-3000:]
-    return done.stdout
 
 
 @pytest.fixture(autouse=True)
@@ -88,7 +72,7 @@ def model(request, tmp_path_factory):
 @pytest.fixture
 def tvf_command(monkeypatch, capfd):
     """Run the command line in this process. Gives the exit code, standard output and standard error."""
-    from tvf.cli import main
+    from tvf.__main__ import main
 
     def command(*arguments):
         capfd.readouterr()

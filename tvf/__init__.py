@@ -1,32 +1,25 @@
-"""A tiny, readable speech denoiser. The names here are the public interface.
+"""A tiny, readable speech denoiser. The names here are the public interface."""
 
-Programs should use only these names. They stay compatible from release to release; the modules behind them
-may move, though their old paths go on working.
-"""
-
-import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from tvf.errors import TvfError, require
-from tvf.moved import OldPaths
 
 if TYPE_CHECKING:
     from tvf.filters.backends import filter_cascade  # noqa: F401
     from tvf.models.loading import load_model  # noqa: F401
     from tvf.runtime.denoise import denoise  # noqa: F401
     from tvf.runtime.stream import Stream  # noqa: F401
-    from tvf.study.your_comparison import compare  # noqa: F401
+    from tvf.study.comparing import compare  # noqa: F401
     from tvf.study.your_training import train  # noqa: F401
 
-sys.meta_path.insert(0, OldPaths())
 _HOMES = {
     "denoise": "tvf.runtime.denoise",
     "Stream": "tvf.runtime.stream",
     "load_model": "tvf.models.loading",
     "filter_cascade": "tvf.filters.backends",
     "train": "tvf.study.your_training",
-    "compare": "tvf.study.your_comparison",
+    "compare": "tvf.study.comparing",
 }
 
 

@@ -1,6 +1,81 @@
-"""The command line, for when the `tvf` script is not on the path."""
+"""The `tvf` command. Each subcommand imports what it needs, so that denoising starts quickly."""
 
-from tvf.cli import main
+import io
+import sys
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Annotated
 
-if __name__ == "__main__" and __package__:  # a notebook is `__main__` too, but is in no package
+import typer
+
+import tvf
+from tvf.commands import denoising, devices, say, scoring, study
+from tvf.commands.scoring import listen
+from tvf.commands.study import data
+from tvf.errors import TvfError
+from tvf.files import stop_on_signals
+
+app = typer.Typer(
+    help="A tiny, readable speech denoiser.",
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for group in (denoising, devices, scoring, study):
+    app.add_typer(group.commands)
+app.add_typer(data, name="data")
+app.add_typer(listen, name="listen")
+
+
+@app.command()
+def course(folder: Annotated[Path, typer.Argument(help="Where to put the notebooks.")]) -> None:
+    """Write the course's notebooks, with exercises to solve.
+
+    Run it again to update them. A notebook that you have changed is kept, and the new version goes beside it.
+    """
+    if not find_spec("nbformat"):
+        raise TvfError("the course needs Jupyter and PyTorch; docs/teaching.md says how to install them")
+    from tvf.course.student import build_edition
+
+    typer.echo(build_edition(folder))
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"tvf {tvf.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _common(
+    version: Annotated[
+        bool,
+        typer.Option("--version", help="Show the version and exit.", callback=_print_version, is_eager=True),
+    ] = False,
+) -> None:
+    """Holds the options that come before any command."""
+
+
+def main() -> None:
+    """Run the command. Bad input ends in one line and a non-zero exit."""
+    stop_on_signals()
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the console cannot show is escaped
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        sys.exit(app(sys.argv[1:] or ["--help"], prog_name="tvf", standalone_mode=False))
+    except KeyboardInterrupt:
+        sys.exit(130)
+    except TvfError as error:
+        say(error)
+    except OSError as error:
+        say(f"{error.filename}: {error.strerror}" if error.filename else error)
+    except Exception as error:
+        if not hasattr(error, "format_message"):  # typer's usage errors, whose class differs between versions
+            raise
+        say(error.format_message())
+        sys.exit(2)
+    sys.exit(1)
+
+
+if __name__ == "__main__":
     main()

@@ -7,6 +7,7 @@ rivals in turn, in one process, and reports the ratio of their best rounds.
 import os
 import shutil
 import subprocess
+import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
@@ -19,6 +20,7 @@ from typing import Any
 
 import numba
 import numpy as np
+import soundfile
 import torch
 from clarity.evaluator.haspi import haspi_v2
 from clarity.evaluator.hasqi import hasqi_v2
@@ -28,15 +30,16 @@ from torch import Tensor
 from tqdm import tqdm
 
 from tvf.data.corpora import load_corpus
-from tvf.data.everyday import mixtures
 from tvf.data.mixing import Mixer
 from tvf.data.sample import sample_pair
-from tvf.device.driver import Schedule, build_for_host
+from tvf.data.testsets import mixtures
+from tvf.device.cortex import Schedule, build_for_host
 from tvf.device.export_c import export_c
 from tvf.errors import TvfError
-from tvf.evaluation.baseline_list import BASELINES
 from tvf.evaluation.metrics import estoi, pesq, si_sdr
-from tvf.evaluation.systems import baseline_system
+from tvf.evaluation.scores import BASELINES
+from tvf.evaluation.scoring import baseline_system
+from tvf.files import file_digest
 from tvf.filters.backends import filter_cascade
 from tvf.filters.bands import FRAME, SAMPLE_RATE, SECTIONS
 from tvf.filters.rbj import equaliser, peaking
@@ -46,10 +49,42 @@ from tvf.models.loading import build_model
 from tvf.models.paper import to_knobs
 from tvf.models.weights import DEFAULT_MODEL, ModelName, read_weights
 from tvf.runtime.denoise import denoise
+from tvf.runtime.denoise_file import available_cores
 from tvf.runtime.plus import PART
 from tvf.runtime.stream import Stream
 from tvf.training.loop import train_step
 from tvf.training.recipe import Recipe
+
+# How much faster `tvf denoise` does many short files on every core than on one. This is `tvf bench folder`.
+# It times whole commands, start-up included, so it needs idle cores.
+
+
+def _seconds(source: Path, target: Path, *flags: str) -> float:
+    began = time.perf_counter()
+    command = [sys.executable, "-m", "tvf", "denoise", str(source), str(target), *flags]
+    if (done := subprocess.run(command, capture_output=True, check=False)).returncode:
+        raise TvfError(done.stderr.decode(errors="replace").strip().removeprefix("tvf: "))
+    return time.perf_counter() - began
+
+
+def folder(model: ModelName, files: int = 500, clip_s: int = 3, rounds: int = 3) -> Iterator[str]:
+    """The default number of jobs against one, on WAV files. The two take turns, and each counts its best round."""
+    yield f"Denoising {files} WAV files of {clip_s} s with '{Path(model).name}', on {available_cores()} cores"
+    rivals, noisy = {"--jobs 1": ["--jobs", "1"], "default": []}, sample_pair()[0]
+    best, digests = dict.fromkeys(rivals, np.inf), set()
+    with tempfile.TemporaryDirectory() as inputs:
+        for number in range(files):
+            clip = np.resize(np.roll(noisy, 997 * number), clip_s * SAMPLE_RATE)
+            soundfile.write(Path(inputs, f"{number:03}.wav"), clip, SAMPLE_RATE)
+        for name, flags in [*rivals.items()] * rounds:
+            with tempfile.TemporaryDirectory() as outputs:
+                best[name] = min(
+                    best[name], _seconds(Path(inputs), Path(outputs), "--model", str(model), *flags)
+                )
+                digests.add(tuple(map(file_digest, sorted(Path(outputs).iterdir()))))
+    for name, seconds in best.items():
+        yield f"  {name:<38}{seconds:>9.2f} s {seconds / best['--jobs 1']:>10.2f} x the time of one job"
+    yield f"  The outputs {'are identical' if len(digests) == 1 else 'DIFFER'}"
 
 
 def speeds(

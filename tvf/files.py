@@ -4,21 +4,136 @@ A crash must never leave half a file where a whole one was. So we write beside t
 end, which the operating system does in one step.
 """
 
+import _thread
 import hashlib
 import json
 import os
 import re
 import secrets
+import signal
 import sys
+import threading
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import lru_cache
+from itertools import accumulate
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO, TypeVar
 
-from tvf.errors import PathError
-from tvf.stopping import signals_held
+from tvf.errors import PathError, TvfError
+
+# Making sure that Ctrl-C and SIGTERM always stop the work. Python turns a signal into an exception in
+# whatever Python code runs next. If that code is a callback from C, such as the one through which FFmpeg and
+# libsndfile read a file, the exception has nowhere to go. It is dropped, and the library takes the failed
+# read for the end of the file.
+
+SIGNALS = (signal.SIGINT, signal.SIGTERM)
+Item = TypeVar("Item")
+_dropped: list[BaseException] = []  # requests to stop that Python could not raise
+
+
+@contextmanager
+def signals_held() -> Iterator[None]:
+    """Delay Ctrl-C and SIGTERM until the end of a short block.
+
+    So we hold signals back while a library may call us, and deliver them when it returns. Only the main
+    thread runs signal handlers, so other threads need nothing.
+    """
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    arrived: list[int] = []
+    handlers = {number: handler for number in SIGNALS if callable(handler := signal.getsignal(number))}
+    try:
+        for number in handlers:
+            signal.signal(number, lambda number, _: arrived.append(number))
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+        for each in arrived:
+            signal.raise_signal(each)
+        if _dropped:
+            raise _dropped.pop()
+
+
+def uninterrupted(items: Iterator[Item]) -> Iterator[Item]:
+    """The same items, with signals delivered only between one and the next."""
+    while True:
+        with signals_held():
+            try:
+                item = next(items)
+            except StopIteration:
+                return
+        yield item
+
+
+def _repeat_signal() -> None:
+    """Other people's callbacks and destructors can drop a signal too, for example while numba loads its cache.
+    Python reports each such exception to a hook. A command keeps the exception, and raises it at the end of
+    the next held block or a moment later, whichever comes first.
+    """
+    if _dropped:
+        _thread.interrupt_main(signal.SIGTERM if isinstance(_dropped.pop(), SystemExit) else signal.SIGINT)
+
+
+def _keep_dropped(unraisable: Any) -> None:
+    if isinstance(unraisable.exc_value, KeyboardInterrupt | SystemExit):
+        _dropped[:] = [unraisable.exc_value]
+        threading.Timer(0.1, _repeat_signal).start()
+    else:
+        sys.__unraisablehook__(unraisable)
+
+
+def stop_on_signals() -> None:
+    """Make SIGTERM unwind the program as Ctrl-C does, so that no partial file stays, and lose neither."""
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))
+    sys.unraisablehook = _keep_dropped
+
+
+# The limits are far above real use. The project's own settings take a few kilobytes, and the metadata of its
+# weights nests a few levels deep. A file past a limit is refused before it costs time or memory.
+ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+MAX_TEXT_BYTES = 1_000_000
+MAX_DEPTH = 32  # of lists and objects in JSON
+MAX_DIGITS = 100  # of one number
+
+
+def read_text(path: Path) -> str:
+    """The text of a file in any of `ENCODINGS`, with plain newlines and ordinary spaces."""
+    import charset_normalizer
+
+    try:
+        with path.open("rb") as stream:
+            raw = stream.read(MAX_TEXT_BYTES + 1)
+    except OSError as error:
+        raise PathError(path, f"cannot read it ({error.strerror})") from error
+    if len(raw) > MAX_TEXT_BYTES:
+        raise PathError(path, f"too large: the limit is {MAX_TEXT_BYTES / 1e6:g} MB")
+    text = charset_normalizer.from_bytes(raw, cp_isolation=ENCODINGS, threshold=1).best()
+    if text is None:
+        raise PathError(path, "is not text; save it as UTF-8")
+    plain = str.maketrans(
+        {"\N{NO-BREAK SPACE}": " ", "\N{MINUS SIGN}": "-", "\N{ZERO WIDTH SPACE}": "", "\x1a": ""}
+    )
+    return "\n".join(str(text).translate(plain).splitlines())
+
+
+def check_digits(text: str) -> None:
+    """Refuse text that holds an absurdly long number."""
+    if re.search(rf"(?<!\d)\d{{{MAX_DIGITS + 1}}}", text):
+        raise TvfError(f"a number is too long: the limit is {MAX_DIGITS} digits")
+
+
+def parse_json(text: str) -> Any:
+    """`json.loads`, within the limits on nesting and on numbers."""
+    outside_strings = re.sub(r'"(?:[^"\\]|\\.)*+"?', '""', text)
+    check_digits(outside_strings)
+    steps = (1 if bracket in "[{" else -1 for bracket in re.findall(r"[\[\]{}]", outside_strings))
+    if any(depth > MAX_DEPTH for depth in accumulate(steps)):
+        raise TvfError(f"the nesting is too deep: the limit is {MAX_DEPTH} levels")
+    return json.loads(text)
 
 
 def _lock(stream: BinaryIO, wait: bool = False) -> None:

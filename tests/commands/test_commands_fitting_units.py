@@ -1,4 +1,4 @@
-from tvf.commands.fitting import commands, fit
+from tvf.commands.denoising import commands, fit
 
 
 def test_fitting():

@@ -1,4 +1,4 @@
-from tvf.commands.listening import analyse, listen, prepare
+from tvf.commands.scoring import analyse, listen, prepare
 
 
 def test_listening():

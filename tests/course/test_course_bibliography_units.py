@@ -1,4 +1,4 @@
-from tvf.course.bibliography import _markdown, bibliography_page
+from tvf.course.site import _markdown, bibliography_page
 
 
 def test_bibliography():

@@ -1,6 +1,6 @@
 from pathlib import Path
 
-from tvf.course.copying import Destination
+from tvf.course.student import Destination
 
 
 def test_copying():

@@ -14,6 +14,6 @@ def test_hidden_checks():
         seal({"sums": ["secret = 4; assert total == secret"]}, Path())
         with pytest.raises(NotYet, match="'total' is not defined. Run the cells above"):
             check_exercise("sums", 1)
-        total = 2 + 2
+        total = 2 + 2  # noqa: F841
         check_exercise("sums", 1)
         assert "secret" not in globals() and b"assert" not in Path(SEALED).read_bytes()

@@ -1,6 +1,6 @@
 from pathlib import Path
 
-from tvf.course.links import addresses, broken_links
+from tvf.course.site import addresses, broken_links
 
 
 def test_links():

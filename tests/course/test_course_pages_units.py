@@ -2,7 +2,7 @@ import re
 
 from nbformat.v4 import new_output
 
-from tvf.course.pages import HOW_TO_RUN, _still, page_notebook
+from tvf.course.site import HOW_TO_RUN, _still, page_notebook
 from tvf.course.student import MARK
 
 

@@ -1,5 +1,5 @@
 import tvf
-from tvf.course.reference import _as_written, _autodoc, _module_section, _packages, _tidy_code, api_markdown
+from tvf.course.site import _as_written, _autodoc, _module_section, _packages, _tidy_code, api_markdown
 from tvf.project import PROJECT
 
 

@@ -1,4 +1,4 @@
-from tvf.data.digests import digests
+from tvf.data.download import digests
 from tvf.files import file_digest
 
 

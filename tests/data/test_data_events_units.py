@@ -1,7 +1,6 @@
 import numpy as np
 
-from tvf.data.events import EventMixer, clicks, opening
-from tvf.data.rooms import RoomMixer
+from tvf.data.events import EventMixer, RoomMixer, clicks, opening
 from tvf.filters.bands import SAMPLE_RATE
 
 

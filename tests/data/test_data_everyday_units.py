@@ -1,7 +1,7 @@
 import numpy as np
 
-from tvf.data.everyday import mixtures, snr_of
 from tvf.data.pools import rms
+from tvf.data.testsets import mixtures, snr_of
 
 
 def test_everyday():

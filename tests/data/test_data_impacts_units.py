@@ -1,6 +1,6 @@
 import numpy as np
 
-from tvf.data.impacts import Strokes, impacts, scattered
+from tvf.data.events import Strokes, impacts, scattered
 from tvf.filters.bands import SAMPLE_RATE
 
 

@@ -2,8 +2,8 @@ from pathlib import Path
 
 import numpy as np
 
-from tvf.data.keyboards import typing_items
 from tvf.data.pools import rms
+from tvf.data.testsets import typing_items
 
 
 def test_keyboards():

@@ -1,7 +1,7 @@
 import numpy as np
 
 from tvf.data.pools import rms
-from tvf.data.remixes import READINGS, active_rms, remixed
+from tvf.data.testsets import READINGS, active_rms, remixed
 from tvf.filters.bands import SAMPLE_RATE
 
 

@@ -1,8 +1,8 @@
 import numpy as np
 
+from tvf.data.events import RoomMixer, resonant
 from tvf.data.mixing import Mixer
 from tvf.data.pools import rms
-from tvf.data.rooms import RoomMixer, resonant
 
 
 def test_rooms():

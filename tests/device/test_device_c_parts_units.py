@@ -1,6 +1,6 @@
 import numpy as np
 
-from tvf.device.c_parts import blocked, parts_of
+from tvf.device.export_c import blocked, parts_of
 from tvf.models import architecture as spec
 
 

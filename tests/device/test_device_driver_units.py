@@ -1,6 +1,6 @@
 import numpy as np
 
-from tvf.device.driver import call, run_on_host
+from tvf.device.cortex import call, run_on_host
 from tvf.errors import TvfError
 
 

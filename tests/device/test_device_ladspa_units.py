@@ -1,6 +1,6 @@
 from pathlib import Path
 
-from tvf.device.ladspa import build_line, pipewire_configuration, wrapper
+from tvf.device.export_c import build_line, pipewire_configuration, wrapper
 
 
 def test_ladspa():

@@ -1,4 +1,4 @@
-from tvf.device.prefix import checked_prefix, renamed
+from tvf.device.export_c import checked_prefix, renamed
 
 
 def test_prefix():

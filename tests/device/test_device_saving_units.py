@@ -1,6 +1,6 @@
 from pathlib import Path
 
-from tvf.device.saving import save_export
+from tvf.device.export_c import save_export
 
 
 def test_saving():

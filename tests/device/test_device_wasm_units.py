@@ -1,7 +1,7 @@
 import numpy as np
 
-from tvf.device.c_parts import Parts
-from tvf.device.wasm import packed_values, wasm_sources
+from tvf.device.export_c import Parts
+from tvf.device.web import packed_values, wasm_sources
 
 
 def test_wasm():

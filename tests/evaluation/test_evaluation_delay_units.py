@@ -1,7 +1,7 @@
 import numpy as np
 from scipy import signal
 
-from tvf.evaluation.delay import UNSURE, find_delay
+from tvf.evaluation.alignment import UNSURE, find_delay
 
 
 def test_delay():

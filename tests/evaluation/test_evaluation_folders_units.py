@@ -1,5 +1,5 @@
 from tvf.evaluation.folders import summary
-from tvf.evaluation.score_files import Row
+from tvf.evaluation.scores import Row
 
 
 def test_folders():

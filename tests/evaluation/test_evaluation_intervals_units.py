@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 
-from tvf.evaluation.intervals import interval
+from tvf.evaluation.scores import interval
 
 
 def test_intervals():

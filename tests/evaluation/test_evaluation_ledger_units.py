@@ -1,7 +1,7 @@
 from pathlib import Path
 
-from tvf.evaluation.ledger import Ledger
-from tvf.provenance import UNRECORDED, with_ours
+from tvf.evaluation.scores import Ledger
+from tvf.project import UNRECORDED, with_ours
 
 
 def test_ledger():

@@ -1,4 +1,4 @@
-from tvf.evaluation.metric_list import metric_of
+from tvf.evaluation.scores import metric_of
 
 
 def test_metric_list():

@@ -1,4 +1,4 @@
-from tvf.evaluation.pairing import partners
+from tvf.data.folders import partners
 
 
 def test_pairing():

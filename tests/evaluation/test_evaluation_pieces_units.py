@@ -1,7 +1,7 @@
 from pathlib import Path
 
-from tvf.evaluation.pieces import Plan, _common, combined
-from tvf.evaluation.score_files import Row
+from tvf.evaluation.alignment import Plan, _common, combined
+from tvf.evaluation.scores import Row
 
 
 def test_pieces():

@@ -1,6 +1,6 @@
 from pathlib import Path
 
-from tvf.evaluation.score_files import Row, read_scores, write_scores
+from tvf.evaluation.scores import Row, read_scores, write_scores
 
 
 def test_score_files():

@@ -1,15 +1,13 @@
 from pathlib import Path
 
-from tvf.evaluation.ledger import Ledger
-from tvf.evaluation.score_files import read_scores
-from tvf.evaluation.scoring import score, score_item
-from tvf.evaluation.systems import System
+from tvf.evaluation.scores import Ledger, read_scores
+from tvf.evaluation.scoring import System, score, score_item
 
 
 def test_scoring():
     from tvf.data.testsets import load_tests
     from tvf.evaluation.measures import SI_SDR
-    from tvf.evaluation.systems import UNPROCESSED
+    from tvf.evaluation.scoring import UNPROCESSED
 
     item = load_tests("sample")["hard_5"][0]
     assert abs(score_item(item, [(UNPROCESSED, SI_SDR)])[1]["unprocessed"].values["si_sdr"] - 5) < 0.2

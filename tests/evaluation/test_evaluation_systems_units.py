@@ -1,4 +1,4 @@
-from tvf.evaluation.systems import model_system
+from tvf.evaluation.scoring import model_system
 
 
 def test_systems():

@@ -2,7 +2,7 @@ from pathlib import Path
 
 import numpy as np
 
-from tvf.evaluation.tracks import stretches, survey
+from tvf.evaluation.alignment import stretches, survey
 
 
 def test_tracks():
@@ -10,7 +10,7 @@ def test_tracks():
 
     import soundfile
 
-    from tvf.media import read_mono
+    from tvf.media.reading import read_mono
 
     soundfile.write(
         path := Path(tempfile.mkdtemp()) / "a.wav", np.random.default_rng(0).normal(size=66_150) / 9, 44_100

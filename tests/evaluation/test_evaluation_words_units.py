@@ -1,4 +1,4 @@
-from tvf.evaluation.words import error_rate
+from tvf.evaluation.measures import error_rate
 
 
 def test_words():

@@ -1,5 +1,4 @@
-from tvf.fitting.figures import fit_figure
-from tvf.fitting.search import Fit
+from tvf.fitting.search import Fit, fit_figure
 
 
 def test_figures():

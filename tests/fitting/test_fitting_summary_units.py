@@ -1,7 +1,6 @@
 import numpy as np
 
-from tvf.fitting.search import Fit
-from tvf.fitting.summary import summary
+from tvf.fitting.search import Fit, summary
 
 
 def test_summary():

@@ -1,4 +1,4 @@
-from tvf.hearing.audiogram_notation import EARS, Reading, decibels, hertz, named
+from tvf.hearing.audiogram_tables import EARS, Reading, decibels, hertz, named
 
 
 def test_audiogram_notation():

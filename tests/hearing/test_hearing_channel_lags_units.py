@@ -1,6 +1,6 @@
 import numpy as np
 
-from tvf.hearing.channel_lags import _ORDER, LANES, MAX_LAG, SIZE, Target, _transform, delays
+from tvf.hearing.comparison import _ORDER, LANES, MAX_LAG, SIZE, Target, _transform, delays
 
 
 def test_channel_lags():

@@ -1,4 +1,4 @@
-from tvf.kernels.cache import described
+from tvf.kernels.compiling import described
 
 
 def test_cache():
@@ -8,7 +8,7 @@ def test_cache():
         return GAIN * x
 
     before = described(louder, "__main__", set())
-    UNUSED = 5.0
+    UNUSED = 5.0  # noqa: F841
     assert described(louder, "__main__", set()) == before
     GAIN = 3.0
     assert described(louder, "__main__", set()) != before

@@ -1,8 +1,7 @@
 import numpy as np
 
 from tvf.kernels.compiling import compiled
-from tvf.kernels.elementary import divide, half_power, log2, maximum, sqrt
-from tvf.kernels.simd import fill
+from tvf.kernels.simd import divide, fill, half_power, log2, maximum, sqrt
 
 
 def test_elementary():

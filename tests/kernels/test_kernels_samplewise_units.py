@@ -1,6 +1,6 @@
 import numpy as np
 
-from tvf.kernels.samplewise import run
+from tvf.kernels.biquad import run
 
 
 def test_samplewise():

@@ -1,6 +1,6 @@
 import numpy as np
 
-from tvf.kernels.transposing import aligned, transpose
+from tvf.kernels.simd import aligned, transpose
 
 
 def test_transposing():

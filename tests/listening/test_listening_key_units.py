@@ -1,6 +1,6 @@
 from pathlib import Path
 
-from tvf.listening.key import Key, Stimulus, Trial, read_key, write_key
+from tvf.listening.prepare import Key, Stimulus, Trial, read_key, write_key
 
 
 def test_key():

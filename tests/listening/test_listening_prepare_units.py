@@ -1,5 +1,5 @@
 from tvf.listening.prepare import _clips
-from tvf.study.your_systems import items_of
+from tvf.study.comparing import items_of
 
 
 def test_prepare():

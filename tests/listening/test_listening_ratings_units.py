@@ -1,6 +1,6 @@
 from pathlib import Path
 
-from tvf.listening.ratings import Rated, read_sessions
+from tvf.listening.analysis import Rated, read_sessions
 
 
 def test_ratings():

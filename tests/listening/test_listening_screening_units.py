@@ -1,10 +1,9 @@
-from tvf.listening.key import REFERENCE, Key
-from tvf.listening.ratings import Rated, Session
-from tvf.listening.screening import screen
+from tvf.listening.analysis import Rated, Session, screen
+from tvf.listening.prepare import REFERENCE, Key
 
 
 def test_screening():
-    from tvf.listening.key import Stimulus, Trial
+    from tvf.listening.prepare import Stimulus, Trial
 
     trial = Trial("clip", {code: Stimulus(code, "", 0.0, {}) for code in (REFERENCE, "s1")})
     key = Key("tvf-1", 0, [REFERENCE, "s1"], trial, {"t": trial}, False, 0.0)

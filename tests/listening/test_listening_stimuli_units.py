@@ -2,7 +2,7 @@ import numpy as np
 from scipy import signal
 
 from tvf.filters.bands import SAMPLE_RATE
-from tvf.listening.stimuli import LOUDNESS_LUFS, anchor, loudness_lufs, presented, true_peak_db
+from tvf.listening.prepare import LOUDNESS_LUFS, anchor, loudness_lufs, presented, true_peak_db
 
 
 def test_stimuli():

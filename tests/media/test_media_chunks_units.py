@@ -1,6 +1,6 @@
 from tvf.media.chunks import WAV, header, mended, wav_format, wav_speakers
+from tvf.media.formats import Report
 from tvf.media.framing import Excerpt
-from tvf.media.recording import Report
 
 
 def test_chunks():

@@ -1,6 +1,6 @@
 from tvf.media.decoding import _Clock, decode, open_media, sound_tracks
+from tvf.media.formats import Report, Slip
 from tvf.media.framing import Excerpt
-from tvf.media.recording import Report, Slip
 
 
 def test_decoding():

@@ -2,8 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from tvf.media.formats import FORMATS, Quantiser, bit_rate_for, codec_for, parse_bit_rate
-from tvf.media.recording import Recording
+from tvf.media.formats import FORMATS, Quantiser, Recording, bit_rate_for, codec_for, parse_bit_rate
 
 
 def test_formats():

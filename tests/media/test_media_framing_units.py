@@ -1,7 +1,7 @@
 import io
 
+from tvf.media.formats import Report
 from tvf.media.framing import Excerpt, check_whole, joined_files
-from tvf.media.recording import Report
 
 
 def test_framing():

@@ -1,4 +1,4 @@
-from tvf.media.listing import files_below
+from tvf.media.reading import files_below
 
 
 def test_listing():

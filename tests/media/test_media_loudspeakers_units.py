@@ -1,4 +1,4 @@
-from tvf.media.loudspeakers import OGG_ORDER, USUAL, channel_order, from_mask, mask_of
+from tvf.media.formats import OGG_ORDER, USUAL, channel_order, from_mask, mask_of
 
 
 def test_loudspeakers():

@@ -3,9 +3,9 @@ from pathlib import Path
 import av
 
 from tvf.media.encoders import Encoder
+from tvf.media.formats import Report
 from tvf.media.metadata import Extras
 from tvf.media.muxing import mux
-from tvf.media.recording import Report
 
 
 def test_muxing():
@@ -14,7 +14,7 @@ def test_muxing():
     import numpy as np
 
     from tvf.media.encoders import choose_coding
-    from tvf.media.recording import Recording
+    from tvf.media.formats import Recording
 
     like = Recording(48_000, 1, "PCM_16", None, iter([np.zeros((4800, 1))]))
     like.timing.start_s, path = 0.5, Path(tempfile.mkdtemp()) / "late.mka"

@@ -1,6 +1,6 @@
+from tvf.media.formats import Report
 from tvf.media.framing import Excerpt
 from tvf.media.ogg import _checksum, links
-from tvf.media.recording import Report
 
 
 def test_ogg():

@@ -2,8 +2,8 @@ import io
 
 import numpy as np
 
+from tvf.media.formats import Recording
 from tvf.media.pipes import read_wav, write_pipe
-from tvf.media.recording import Recording
 
 
 def test_pipes():

@@ -1,4 +1,4 @@
-from tvf.media.recording import Report, gathered, resampled, silence
+from tvf.media.formats import Report, gathered, resampled, silence
 
 
 def test_recording():

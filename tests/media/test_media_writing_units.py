@@ -2,8 +2,8 @@ from pathlib import Path
 
 import numpy as np
 
+from tvf.media.formats import Recording
 from tvf.media.reading import open_audio
-from tvf.media.recording import Recording
 from tvf.media.writing import write_audio
 
 

@@ -1,5 +1,5 @@
-from tvf.evaluation.intervals import Estimate
-from tvf.report.decision_rules import Band, effect_band, gap_band, verdict
+from tvf.evaluation.scores import Estimate
+from tvf.report.claims import Band, effect_band, gap_band, verdict
 
 
 def test_decision_rules():

@@ -1,5 +1,4 @@
-from tvf.report.claims import claims
-from tvf.report.findings import MAIN_CLAIMS, grouped_claims_table
+from tvf.report.claims import MAIN_CLAIMS, claims, grouped_claims_table
 from tvf.study.results import Results
 
 

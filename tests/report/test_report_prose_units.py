@@ -1,4 +1,4 @@
-from tvf.report.prose import Prose, conditions_in
+from tvf.report.contents import Prose, conditions_in
 from tvf.study.results import Results
 
 

@@ -1,4 +1,4 @@
-from tvf.report.result_figures import alpha, claims
+from tvf.report.figures import alpha, claims
 from tvf.study.results import Results
 
 

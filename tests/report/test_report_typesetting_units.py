@@ -1,5 +1,5 @@
 from tvf.project import PROJECT
-from tvf.report.typesetting import numbers
+from tvf.report.contents import numbers
 from tvf.study.results import Results
 
 

@@ -1,7 +1,6 @@
 import numpy as np
 
-from tvf.runtime.buffering import Line, ResampledLine
-from tvf.runtime.resampling import BlockResampler
+from tvf.runtime.buffering import BlockResampler, Line, ResampledLine
 
 
 def test_buffering():

@@ -1,12 +1,11 @@
-from tvf.runtime.denoise_file import Choices
-from tvf.runtime.denoise_folder import Outcome, carry_out
+from tvf.runtime.denoise_file import Choices, Outcome, carry_out
 
 
 def test_denoise_folder():
     import tempfile
     from pathlib import Path
 
-    from tvf.media import make_plan
+    from tvf.media.jobs import make_plan
     from tvf.project import ASSETS
 
     plan = make_plan([ASSETS / "sample" / "test" / "noisy"], Path(tempfile.mkdtemp()))

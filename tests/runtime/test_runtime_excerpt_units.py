@@ -3,7 +3,7 @@ from pathlib import Path
 import numpy as np
 
 from tvf.filters.bands import FRAME, SAMPLE_RATE
-from tvf.runtime.excerpt import read_passage
+from tvf.runtime.explain import read_passage
 
 
 def test_excerpt():

@@ -1,6 +1,6 @@
 import numpy as np
 
-from tvf.runtime.layers import by_gate, dense, gru_step, packed, padded_width, sigmoid
+from tvf.runtime.controller import by_gate, dense, gru_step, packed, padded_width, sigmoid
 
 
 def test_layers():

@@ -3,7 +3,7 @@ import math
 import numpy as np
 
 from tvf.filters.bands import SAMPLE_RATE
-from tvf.runtime.limit import checked_limit, hold_blend, hold_sections, removable
+from tvf.runtime.engine import checked_limit, hold_blend, hold_sections, removable
 
 
 def test_limit():

@@ -1,6 +1,6 @@
 import numpy as np
 
-from tvf.runtime.pytorch import PyTorchEngine
+from tvf.runtime.engine import PyTorchEngine
 
 
 def test_pytorch():

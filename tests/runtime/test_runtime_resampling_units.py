@@ -1,6 +1,6 @@
 import numpy as np
 
-from tvf.runtime.resampling import BlockResampler, PromptResampler
+from tvf.runtime.buffering import BlockResampler, PromptResampler
 
 
 def test_resampling():

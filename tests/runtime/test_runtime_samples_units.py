@@ -1,6 +1,6 @@
 import numpy as np
 
-from tvf.runtime.samples import StreamGuard, as_array, as_floats, as_type, repaired
+from tvf.runtime.buffering import StreamGuard, as_array, as_floats, as_type, repaired
 
 
 def test_samples():

@@ -1,7 +1,7 @@
 import numpy as np
 
 from tvf.models.architecture import analysis_window
-from tvf.runtime.spectrum import fft_tables, power_spectrum
+from tvf.runtime.controller import fft_tables, power_spectrum
 
 
 def test_spectrum():

@@ -1,7 +1,7 @@
 import numpy as np
 
 from tvf.filters.bands import FRAME
-from tvf.runtime.two_way import TwoWayController, carried
+from tvf.runtime.studio import TwoWayController, carried
 
 
 def test_two_way():

@@ -1,7 +1,7 @@
 import math
 import os
 
-from tvf.runtime.workers import in_workers
+from tvf.runtime.denoise_file import in_workers
 
 
 def test_workers():

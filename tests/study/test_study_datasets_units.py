@@ -1,5 +1,4 @@
-from tvf.study.datasets import Material
-from tvf.study.settings import Profile
+from tvf.study.settings import Material, Profile
 
 
 def test_datasets():

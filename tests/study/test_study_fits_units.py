@@ -1,7 +1,7 @@
 from pathlib import Path
 
 from tvf.hearing.audiograms import STANDARD
-from tvf.study.fits import Fits
+from tvf.study.experiments import Fits
 from tvf.study.settings import Profile
 
 

@@ -1,5 +1,5 @@
-from tvf.study.movement import movement
-from tvf.study.run_record import Movement
+from tvf.study.collecting import movement
+from tvf.study.results import Movement
 
 
 def test_movement():

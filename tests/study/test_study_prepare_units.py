@@ -1,5 +1,4 @@
-from tvf.study.prepare import fetch
-from tvf.study.settings import Profile
+from tvf.study.settings import Profile, fetch
 
 
 def test_prepare():

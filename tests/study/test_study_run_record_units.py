@@ -1,4 +1,4 @@
-from tvf.study.run_record import as_plain, read_record, record_from
+from tvf.study.results import as_plain, read_record, record_from
 
 
 def test_run_record():

@@ -1,6 +1,6 @@
 import numpy as np
 
-from tvf.study.your_systems import items_of, systems_of
+from tvf.study.comparing import items_of, systems_of
 
 
 def test_your_systems():

@@ -7,8 +7,8 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from tvf.commands.options import Model, say
-from tvf.device.prefix import DEFAULT_PREFIX
+from tvf.commands import Model, say
+from tvf.device.export_c import DEFAULT_PREFIX
 from tvf.errors import TvfError, require, suggestion
 from tvf.models.weights import DEFAULT_MODEL
 
@@ -45,8 +45,7 @@ def export_c(
     ] = False,
 ) -> None:
     """Write the denoiser as C99, with its weights and an example."""
-    from tvf.device.export_c import export_c
-    from tvf.device.ladspa import build_line
+    from tvf.device.export_c import build_line, export_c
 
     paths = export_c(model, folder, single, prefix=prefix, ladspa=ladspa, notify=say)
     typer.echo("Wrote " + ", ".join(map(str, paths)))
@@ -74,7 +73,7 @@ def _benchmark(name: str, model: str, asked_for: bool) -> Iterable[str]:
         missing = [] if asked_for else missing_packages()
         return [f"The device was not measured; it needs {', '.join(missing)}"] if missing else report(model)
     if name == "folder":
-        from tvf.bench_folder import folder
+        from tvf.bench import folder
 
         return folder(model)
     require("reproduce")

@@ -14,7 +14,7 @@ from tvf.data.sample import SAMPLE
 from tvf.filters.backends import filter_cascade
 from tvf.filters.bands import FRAME, SAMPLE_RATE
 from tvf.filters.rbj import peaking
-from tvf.media import audio_files, read_mono
+from tvf.media.reading import audio_files, read_mono
 from tvf.models.paper import frame_power
 
 

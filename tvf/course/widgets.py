@@ -22,7 +22,7 @@ from tvf.data.sample import sample_pair
 from tvf.errors import TvfError
 from tvf.filters import rbj
 from tvf.filters.bands import FRAME, SAMPLE_RATE, response_db
-from tvf.media import read_mono
+from tvf.media.reading import read_mono
 from tvf.plots import COLOURS, action_figure, draw_map
 from tvf.runtime.action import AXIS_HZ, action_of
 

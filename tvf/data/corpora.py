@@ -12,13 +12,12 @@ from pathlib import Path
 
 import numpy as np
 
-from tvf.data.digests import digests
-from tvf.data.download import Source, known_names, location, matches, select, source_files
+from tvf.data.download import Source, digests, known_names, location, matches, select, source_files
 from tvf.data.folders import folder_clips, is_paired, pair_speakers, paired_files
 from tvf.data.pools import Clip, Pool
 from tvf.errors import TvfError
 from tvf.files import key_of
-from tvf.media import audio_files, files_below
+from tvf.media.reading import audio_files, files_below
 from tvf.project import ASSETS
 
 Split = tuple[list[Clip], list[Clip]]

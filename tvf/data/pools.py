@@ -15,11 +15,11 @@ from typing import NamedTuple
 import numpy as np
 from tqdm import tqdm
 
-from tvf.data.digests import digests
+from tvf.data.download import digests
 from tvf.errors import TvfError
 from tvf.files import atomic, key_of, write_text
 from tvf.filters.bands import SAMPLE_RATE
-from tvf.media import read_mono
+from tvf.media.reading import read_mono
 from tvf.project import data_folder
 
 FORMAT = 1

@@ -5,7 +5,7 @@ The chapters and the quick profile need sound without a download. All of it is s
 
 import numpy as np
 
-from tvf.media import audio_files, read_mono
+from tvf.media.reading import audio_files, read_mono
 from tvf.project import ASSETS
 
 # It is laid out like any corpus: `speech` with a folder for each voice, `noise`, and a `test` set of pairs.

@@ -17,14 +17,12 @@ import numpy as np
 from joblib import Parallel, delayed, parallel_config
 from tqdm import tqdm
 
+from tvf.data.folders import Sides, by_name, paired
 from tvf.errors import TvfError
-from tvf.evaluation.binaural import add_better_ear, better_columns
-from tvf.evaluation.measures import Measure
-from tvf.evaluation.pairing import Sides, by_name, paired
-from tvf.evaluation.pieces import FACTS, combined, pieces, planned, score_piece
-from tvf.evaluation.score_files import Row, read_scores, write_scores
+from tvf.evaluation.alignment import FACTS, channel_count, combined, pieces, planned, score_piece
+from tvf.evaluation.measures import Measure, add_better_ear, better_columns
+from tvf.evaluation.scores import Row, read_scores, write_scores
 from tvf.evaluation.scoring import SAVE_EVERY_S
-from tvf.evaluation.tracks import channel_count
 from tvf.files import file_digest, key_of
 from tvf.project import data_folder
 

@@ -18,8 +18,8 @@ from tvf.data.pools import rms, without_silence
 from tvf.data.sample import SAMPLE
 from tvf.errors import PathError, naming
 from tvf.filters.bands import SAMPLE_RATE
-from tvf.media import open_audio
-from tvf.runtime.samples import repaired
+from tvf.media.reading import open_audio
+from tvf.runtime.buffering import repaired
 
 # In less noise than this, HASPI is near 1 whatever a denoiser does.
 CLIPS = 12  # on each side

@@ -23,16 +23,16 @@ import soundfile
 from clarity.utils.audiogram import Audiogram
 from tqdm import tqdm
 
-from tvf.data.everyday import Mixture, unseen_clips
 from tvf.data.pools import Clip
-from tvf.evaluation.intervals import Estimate, interval
+from tvf.data.testsets import Mixture, unseen_clips
+from tvf.evaluation.scores import Estimate, interval
 from tvf.files import write_text
 from tvf.fitting.clips import FIT_SNRS_DB, LONGEST_S, SHORTEST_S, Clips, Pair
 from tvf.fitting.search import ALPHAS, SMALLEST_LEAD, fit_listener
 from tvf.fitting.strengths import ANCHORS_HZ, PREFERENCES, STEPS, indices
 from tvf.hearing.protocols import AUDIOMETRIC_HZ
 from tvf.models.weights import Weights
-from tvf.provenance import origin
+from tvf.project import origin
 
 LISTENERS = {
     "steep": Audiogram(np.array([10, 10, 30, 60, 80, 85]), AUDIOMETRIC_HZ),

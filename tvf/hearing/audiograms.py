@@ -13,8 +13,8 @@ import numpy as np
 from clarity.utils import audiogram as clarity
 
 from tvf.errors import TvfError, naming, suggestion
-from tvf.files import key_of
-from tvf.hearing.audiogram_notation import (
+from tvf.files import key_of, read_text
+from tvf.hearing.audiogram_tables import (
     BLANK,
     EARS,
     HIGHEST_DB,
@@ -25,11 +25,10 @@ from tvf.hearing.audiogram_notation import (
     decibels,
     hertz,
     named,
+    readings,
     says,
     unheard,
 )
-from tvf.hearing.audiogram_tables import readings
-from tvf.text import read_text
 
 STANDARD = {
     "mild": clarity.AUDIOGRAM_MILD,

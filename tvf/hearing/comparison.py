@@ -5,17 +5,163 @@ index. But the output's pass is the same for both indices, and the references ar
 Chapter 16 says what the indices mean.
 """
 
+import math
 from collections.abc import Callable
 from threading import Lock
+from typing import Any
 
+import numba
 import numpy as np
 from clarity.evaluator.haspi import eb
 
 from tvf.errors import TvfError
 from tvf.filters.bands import SAMPLE_RATE
-from tvf.hearing import channel_lags as alignment
 from tvf.hearing import ear
 from tvf.hearing.indices import STEP, Haspi, Hasqi
+from tvf.kernels.compiling import compiled
+from tvf.kernels.simd import aligned, fill, load, store, transpose
+
+# By how much each channel of an output lags the same channel of the reference. pyclarity finds each lag from
+# a full cross-correlation, and then looks only within 100 ms. We cut the signals into blocks, add up the
+# blocks' cross-spectra, and transform back once. Every transform has the same short length, and the
+# reference's can be kept.
+
+MAX_LAG = 2_400  # 100 ms
+LAGS = np.arange(MAX_LAG - 1, -MAX_LAG - 1, -1)
+STAGES, LANES = 7, 8
+SIZE = 4**STAGES
+BLOCK = SIZE - 2 * MAX_LAG
+
+# With SciPy's or PyTorch's FFT, this step would take as long as the rest of the scoring together. A plain
+# radix-4 transform is several times faster here, because eight channels fill a register and a correlation
+# does not mind in what order the frequencies come. Its arrays are (`SIZE`, real and imaginary, `LANES`).
+_ANGLES = -2 * np.pi * np.arange(SIZE) / SIZE
+_TURNS = np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES)]).astype(np.float32)
+_ORDER = np.arange(SIZE).reshape([4] * STAGES).T.ravel()  # where the transform leaves each frequency
+
+
+@compiled
+def _turned(real: Any, imaginary: Any, turn: int) -> tuple[Any, Any]:
+    cosine, sine = fill(real, _TURNS[turn, 0]), fill(real, _TURNS[turn, 1])
+    return real * cosine - imaginary * sine, real * sine + imaginary * cosine
+
+
+@compiled
+def _butterflies(x: np.ndarray, length: int) -> None:
+    """Split each transform of `length` points into four of a quarter of that."""
+    quarter, stride = length // 4, SIZE // length
+    for start in range(0, len(x), length):
+        for k in range(quarter):
+            a, b, c, d = start + k, start + k + quarter, start + k + 2 * quarter, start + k + 3 * quarter
+            ar, ai, br, bi = (
+                load(x, (a, 0), LANES),
+                load(x, (a, 1), LANES),
+                load(x, (b, 0), LANES),
+                load(x, (b, 1), LANES),
+            )
+            cr, ci, dr, di = (
+                load(x, (c, 0), LANES),
+                load(x, (c, 1), LANES),
+                load(x, (d, 0), LANES),
+                load(x, (d, 1), LANES),
+            )
+            ar, ai, cr, ci = ar + cr, ai + ci, ar - cr, ai - ci
+            br, bi, dr, di = br + dr, bi + di, br - dr, bi - di
+            for row, (real, imaginary) in (
+                (a, (ar + br, ai + bi)),
+                (b, _turned(cr + di, ci - dr, k * stride)),
+                (c, _turned(ar - br, ai - bi, 2 * k * stride)),
+                (d, _turned(cr - di, ci + dr, 3 * k * stride)),
+            ):
+                store(x, (row, 0), real)
+                store(x, (row, 1), imaginary)
+
+
+@compiled
+def _transform(x: np.ndarray) -> None:
+    """The FFT, in place. Each part is finished before the next is begun, while it is still in the cache."""
+    for start in range(0, SIZE, 256):
+        for stage in range(STAGES, 0, -1):
+            length = 1 << 2 * stage
+            if start % length == 0:
+                _butterflies(x[start : start + max(length, 256)], length)
+
+
+@compiled
+def _spectrum(channels: np.ndarray, pair: int, margin: int, into: np.ndarray) -> None:
+    """Transform a pair of blocks of eight channels, each with `margin` samples of its neighbours on both sides.
+
+    Two blocks go into each transform, as its real and its imaginary part. The real part of the complex
+    correlation is then the sum of the two real ones, which is what we want.
+    """
+    into[:] = 0
+    for part in range(2):
+        start = (2 * pair + part) * BLOCK - margin
+        first, stop = max(start, 0), min(start + BLOCK + 2 * margin, channels.shape[1])
+        transpose(channels[:, first:stop], into[first - start :, part])
+    _transform(into)
+
+
+class Target:
+    """A reference (32, samples), with the transforms of its blocks."""
+
+    def __init__(self, channels: np.ndarray) -> None:
+        self.channels, groups = channels, channels.reshape(-1, LANES, channels.shape[1])
+        self.spectra = aligned(len(groups), math.ceil(channels.shape[1] / (2 * BLOCK)), SIZE, 2, LANES)
+        for group, pair in np.ndindex(self.spectra.shape[:2]):
+            _spectrum(groups[group], pair, MAX_LAG, self.spectra[group, pair])
+
+
+@compiled
+def _add_cross_spectrum(reference: np.ndarray, output: np.ndarray, into: np.ndarray) -> None:
+    for k in range(SIZE):
+        a, b = load(reference, (k, 0), LANES), load(reference, (k, 1), LANES)
+        c, d = load(output, (k, 0), LANES), load(output, (k, 1), LANES)
+        store(into, (k, 0), load(into, (k, 0), LANES) + a * c + b * d)
+        store(into, (k, 1), load(into, (k, 1), LANES) + a * d - b * c)
+
+
+def _correlations(cross: np.ndarray, scratch: np.ndarray) -> np.ndarray:
+    """Each lane's correlation at `LAGS`. `cross` is conjugated, so a forward transform inverts it."""
+    cross.take(_ORDER, axis=0, out=scratch, mode="clip")
+    _transform(scratch)
+    return scratch.take(_ORDER[MAX_LAG - LAGS], axis=0)[:, 0].T.copy()
+
+
+@numba.njit(nogil=True, fastmath={"reassoc"})
+def _product(x: np.ndarray, y: np.ndarray) -> float:
+    """An envelope's correlation can be so flat at the top that single precision cannot tell which lag is
+    highest, and one sample can move HASPI in its fourth digit. Near ties are therefore summed again in double
+    precision.
+    """
+    total = 0.0
+    for t in range(min(len(x), len(y))):
+        total += np.float64(x[t]) * y[t]
+    return total
+
+
+def _peak(correlation: np.ndarray, reference: np.ndarray, output: np.ndarray) -> int:
+    highest = correlation.max()
+    tied = LAGS[correlation >= highest - 1e-6 * abs(highest)]
+    if not 1 < len(tied) < 100:  # more is a plateau, on which the choice does not matter
+        return LAGS[correlation.argmax()]
+    return max(tied, key=lambda lag: _product(reference[max(-lag, 0) :], output[max(lag, 0) :]))
+
+
+def delays(targets: list[Target], output: np.ndarray) -> np.ndarray:
+    """The samples (targets, 32) by which each channel lags each target: pyclarity's `envelope_align`."""
+    lags, room = np.empty((len(targets), len(output)), int), aligned(1 + len(targets), SIZE, 2, LANES)
+    scratch, crosses = room[0], room[1:]
+    for group, channels in enumerate(output.reshape(-1, LANES, output.shape[1])):
+        crosses[:] = 0
+        for pair in range(targets[0].spectra.shape[1]):
+            _spectrum(channels, pair, 0, scratch)
+            for target, cross in zip(targets, crosses):
+                _add_cross_spectrum(target.spectra[group, pair], scratch, cross)
+        for target, cross, found in zip(targets, crosses, lags):
+            for n, correlation in enumerate(_correlations(cross, scratch), group * LANES):
+                found[n] = _peak(correlation, target.channels[n], output[n])
+    return lags
 
 
 class _Noise:
@@ -56,15 +202,15 @@ class _Reference:
         self.noise: np.ndarray | None = pair[1] if index == "hasqi" else None
         nerve = ear.hair_cells(response, np.zeros((2, ear.CHANNELS), int), self.line_up, own)
         self.index = Hasqi(nerve, response.level_db) if index == "hasqi" else Haspi(nerve, noise[2 * size :])
-        self.envelope = alignment.Target(response.envelope)
-        self.motion = [alignment.Target(response.motion)] if index == "hasqi" else []
+        self.envelope = Target(response.envelope)
+        self.motion = [Target(response.motion)] if index == "hasqi" else []
 
     def score(self, response: ear.Response, envelope_lags: np.ndarray) -> float:
         if isinstance(self.index, Haspi):
             return self.index.score(
                 ear.hair_cells(response, np.array([envelope_lags] * 2), self.line_up, None)
             )
-        lags = np.vstack([envelope_lags, alignment.delays(self.motion, response.motion)])
+        lags = np.vstack([envelope_lags, delays(self.motion, response.motion)])
         return self.index.score(ear.hair_cells(response, lags, self.line_up, self.noise), response.level_db)
 
 
@@ -82,10 +228,10 @@ def compare(
     prepared: dict[str, _Reference] = {}
     for output in outputs:
         trimmed, output = eb.input_align(clean, at_ear_rate(output)[: len(clean)])
-        if len(trimmed) < 2 * alignment.MAX_LAG:
+        if len(trimmed) < 2 * MAX_LAG:
             raise TvfError("too short for HASPI and HASQI, which need 0.2 s of sound")
         prepared = prepared or {index: _Reference(index, hear(trimmed)) for index, hear in references.items()}
         response = ear.cochlea(output, loss)
-        lags = alignment.delays([reference.envelope for reference in prepared.values()], response.envelope)
+        lags = delays([reference.envelope for reference in prepared.values()], response.envelope)
         scores.append({index: prepared[index].score(response, lag) for index, lag in zip(prepared, lags)})
     return scores

@@ -15,9 +15,7 @@ import numpy as np
 from clarity.evaluator.haspi import eb
 
 from tvf.kernels.compiling import compiled
-from tvf.kernels.elementary import divide, half_power, log2, maximum, sqrt
-from tvf.kernels.simd import fill, load, store
-from tvf.kernels.transposing import transpose
+from tvf.kernels.simd import divide, fill, half_power, load, log2, maximum, sqrt, store, transpose
 
 RATE, CHANNELS, LEVEL_DB = 24_000.0, 32, 65.0
 CENTRES_HZ = eb.center_frequency(CHANNELS)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tvf.kernels import biquad, samplewise, svf
+from tvf.kernels import biquad, svf
 from tvf.kernels.blocks import (
     Block,
     Form,
@@ -174,7 +174,7 @@ def _is_samplewise(x: np.ndarray, coefficients: np.ndarray) -> bool:
 def _samplewise_forward(x: np.ndarray, sos: np.ndarray, zi: np.ndarray, threads: int) -> Arrays:
     y, tape = np.empty_like(x), np.empty((len(x), 2 + x.shape[1], sos.shape[2], 2))
     tape[:, :2] = zi.reshape(len(x), -1, 2, 2).transpose(0, 3, 1, 2)
-    _each(lambda n: samplewise.run(x[n], sos[n], tape[n], y[n]), range(len(x)), threads)
+    _each(lambda n: biquad.run_samplewise(x[n], sos[n], tape[n], y[n]), range(len(x)), threads)
     return y, tape[:, -2:].transpose(0, 2, 3, 1).copy().reshape(zi.shape), tape.ravel()
 
 
@@ -184,7 +184,7 @@ def _samplewise_backward(
     grad_x, grad, carry = np.empty_like(grad_y), np.empty_like(sos), grad_zf.copy()
     tape = flat.reshape(len(sos), -1, sos.shape[2], 2)
     _each(
-        lambda n: samplewise.adjoint(sos[n], tape[n], grad_y[n], carry[n], grad_x[n], grad[n]),
+        lambda n: biquad.adjoint_samplewise(sos[n], tape[n], grad_y[n], carry[n], grad_x[n], grad[n]),
         range(len(sos)),
         threads,
     )

@@ -5,13 +5,19 @@ floats that live in registers. LLVM maps the row to whatever vector instructions
 kernels stay portable.
 """
 
+import math
 import operator
+from collections.abc import Callable
 from typing import Any
 
 import numba
+import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import models, overload, register_model
+from numpy.polynomial import Chebyshev, Polynomial
+
+from tvf.kernels.compiling import compiled
 
 intrinsic: Any = numba.extending.intrinsic  # numba's own hints do not know that callers leave out `typer`
 
@@ -184,3 +190,174 @@ def _teach(symbols: tuple[Any, ...], instruction: str) -> None:
 _teach((operator.add, operator.iadd), "fadd")
 _teach((operator.sub, operator.isub), "fsub")
 _teach((operator.mul, operator.imul), "fmul")
+
+
+# Quotients, roots, logarithms and powers of single-precision vectors. The vector type adds and multiplies,
+# which is all that a filter needs. A model of the ear also works in decibels. A call to the C library for
+# each lane would cost far more than the filters, so these functions stay in the vector registers.
+
+
+@intrinsic
+def divide(typer: Any, a: Any, b: Any) -> Any:
+    """`a / b`, lane by lane."""
+    return a(a, b), lambda context, builder, signature, args: builder.fdiv(*args)
+
+
+@intrinsic
+def sqrt(typer: Any, x: Any) -> Any:
+    """The square root of each lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind, name = ir.FunctionType(args[0].type, [args[0].type]), f"llvm.sqrt.v{x.width}f{x.dtype.bitwidth}"
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
+
+    return x(x), generate
+
+
+@intrinsic
+def maximum(typer: Any, a: Any, b: Any) -> Any:
+    """The greater of `a` and `b`, lane by lane."""
+    return a(a, b), lambda context, builder, signature, args: builder.select(
+        builder.fcmp_ordered(">", *args), *args
+    )
+
+
+# A float is stored as an exponent and a fraction: $x = 2^e m$ with $1 \le m < 2$. Taking it apart, or putting
+# it together, is a shift of its bits.
+FRACTION_BITS, BIAS = 23, 127
+
+
+def _integers(vector: Any, value: int) -> ir.Constant:
+    return ir.Constant(ir.VectorType(ir.IntType(32), vector.width), [value] * vector.width)
+
+
+@intrinsic
+def _exponent(typer: Any, x: Any) -> Any:
+    """floor(log2(x)) of positive lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        biased = builder.lshr(builder.bitcast(args[0], _integers(x, 0).type), _integers(x, FRACTION_BITS))
+        return builder.sitofp(builder.sub(biased, _integers(x, BIAS)), args[0].type)
+
+    return x(x), generate
+
+
+@intrinsic
+def _truncated(typer: Any, x: Any) -> Any:
+    """Each lane rounded towards zero."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.sitofp(builder.fptosi(args[0], _integers(x, 0).type), args[0].type)
+
+    return x(x), generate
+
+
+@intrinsic
+def _halved(typer: Any, x: Any, times: Any) -> Any:
+    """x / 2**times, for whole numbers of times."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        bits = _integers(x, 0).type
+        change = builder.shl(builder.fptosi(args[1], bits), _integers(x, FRACTION_BITS))
+        return builder.bitcast(builder.sub(builder.bitcast(args[0], bits), change), args[0].type)
+
+    return x(x, times), generate
+
+
+def _fitted(function: Callable[[np.ndarray], np.ndarray], degree: int) -> tuple[np.float32, ...]:
+    """A polynomial close to the function from 0 to 1, highest power first.
+
+    That leaves one octave to cover, and a short polynomial does it to about six digits.
+    """
+    series = Chebyshev.interpolate(function, degree, domain=[0, 1]).convert(kind=Polynomial)
+    return tuple(series.coef[::-1].astype(np.float32))
+
+
+_LOG2, _HALF_POWER = _fitted(lambda x: np.log2(1 + x), 7), _fitted(lambda x: 0.5**x, 5)
+
+
+@compiled
+def _polynomial(coefficients: tuple[float, ...], x: Any) -> Any:
+    total = fill(x, coefficients[0])
+    for coefficient in coefficients[1:]:
+        total = total * x + fill(x, coefficient)
+    return total
+
+
+@compiled
+def log2(x: Any) -> Any:
+    """The binary logarithm of positive lanes."""
+    exponent = _exponent(x)
+    return exponent + _polynomial(_LOG2, _halved(x, exponent) - fill(x, 1.0))
+
+
+@compiled
+def half_power(x: Any) -> Any:
+    """0.5**x, for lanes from 0 to 120."""
+    whole = _truncated(x)
+    return _halved(_polynomial(_HALF_POWER, x - whole), whole)
+
+
+# Between one row for each channel and one lane for each channel. A recursion wants its channels side by side,
+# and a delay or a correlation wants each channel in a row of its own. Moving the numbers one at a time costs
+# as much as filtering them, so we move 64 at once.
+
+SIDE = 8
+_SHUFFLES = (  # rows this far apart are mixed in these two orders, each of which is one instruction
+    (2, [0, 8, 1, 9, 4, 12, 5, 13], [2, 10, 3, 11, 6, 14, 7, 15]),
+    (1, [0, 8, 1, 9, 4, 12, 5, 13], [2, 10, 3, 11, 6, 14, 7, 15]),
+    (4, [0, 1, 2, 3, 8, 9, 10, 11], [4, 5, 6, 7, 12, 13, 14, 15]),
+)
+
+
+def _rows(context: Any, builder: Any, kind: Any, array: Any, row: Any, column: Any) -> list[Any]:
+    """Pointers to the rows of the block whose corner is `array[row, column]`."""
+    view, vector = (
+        context.make_array(kind)(context, builder, array),
+        ir.VectorType(context.get_value_type(kind.dtype), SIDE),
+    )
+    corners = ([builder.add(row, row.type(k)), column] for k in range(SIDE))
+    return [
+        builder.bitcast(cgutils.get_item_pointer(context, builder, kind, view, at), vector.as_pointer())
+        for at in corners
+    ]
+
+
+@intrinsic
+def _block(typer: Any, source: Any, into: Any, row: Any, column: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        rows = [
+            builder.load(at, align=4) for at in _rows(context, builder, source, args[0], args[2], args[3])
+        ]
+        for gap, *orders in _SHUFFLES:
+            masks = [ir.Constant(ir.VectorType(ir.IntType(32), SIDE), order) for order in orders]
+            rows = [
+                builder.shuffle_vector(rows[k & ~gap], rows[k | gap], masks[bool(k & gap)])
+                for k in range(SIDE)
+            ]
+        for values, at in zip(rows, _rows(context, builder, into, args[1], args[3], args[2])):
+            builder.store(values, at, align=4)
+
+    return types.void(source, into, types.intp, types.intp), generate
+
+
+@compiled
+def transpose(source: np.ndarray, into: np.ndarray) -> None:
+    """`into[:] = source.T`, as far as both reach. The numbers within each row must be adjacent."""
+    rows, columns = min(source.shape[0], into.shape[1]), min(source.shape[1], into.shape[0])
+    whole_rows, whole_columns = rows - rows % SIDE, columns - columns % SIDE
+    for column in range(0, whole_columns, SIDE):
+        for row in range(0, whole_rows, SIDE):
+            _block(source, into, row, column)
+    for row in range(0 if whole_columns < columns else whole_rows, rows):
+        for column in range(whole_columns if row < whole_rows else 0, columns):
+            into[column, row] = source[row, column]
+
+
+def aligned(*shape: int) -> np.ndarray:
+    """An empty single-precision array that starts on a line of the cache.
+
+    A vector that lies across two lines of the cache takes two reads, and NumPy does not see to that.
+    """
+    room = np.empty(math.prod(shape) + 16, np.float32)
+    return room[-room.ctypes.data % 64 // 4 :][: math.prod(shape)].reshape(shape)

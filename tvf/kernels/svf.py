@@ -7,8 +7,7 @@ import numpy as np
 
 from tvf.kernels.blocks import Block, Form
 from tvf.kernels.compiling import compiled
-from tvf.kernels.elementary import divide
-from tvf.kernels.simd import choose, fill, load, store
+from tvf.kernels.simd import choose, divide, fill, load, store
 
 # Single precision will do here, so twice as many lanes fit in a vector.
 LANES = 16

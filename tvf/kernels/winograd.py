@@ -14,9 +14,7 @@ from typing import Any
 import numpy as np
 
 from tvf.kernels.compiling import compiled
-from tvf.kernels.elementary import maximum
-from tvf.kernels.simd import fill, load, store
-from tvf.kernels.transposing import aligned
+from tvf.kernels.simd import aligned, fill, load, maximum, store
 
 PATCH, STEP, LANES = 6, 4, 16
 BATCH = 24  # patches that stay in the cache together; a multiple of six

@@ -12,9 +12,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from tvf.errors import TvfError
+from tvf.media.formats import Report, Speakers, from_mask, mask_of
 from tvf.media.framing import Excerpt, after_id3, pieces
-from tvf.media.loudspeakers import Speakers, from_mask, mask_of
-from tvf.media.recording import Report
 
 UNKNOWN_SIZE = 0x7F00_0000  # a program that writes to a pipe puts a size at least this large in the header
 LARGEST = 2**32 - 1  # the most that a size of four bytes can say

@@ -15,11 +15,9 @@ import av
 import numpy as np
 
 from tvf.errors import TvfError
-from tvf.media.formats import BITS
+from tvf.files import signals_held, uninterrupted
+from tvf.media.formats import BITS, Recording, Report, Slip, Speakers, Timing, checked, gathered, silence
 from tvf.media.framing import Excerpt, after_id3
-from tvf.media.loudspeakers import Speakers, checked
-from tvf.media.recording import Recording, Report, Slip, Timing, gathered, silence
-from tvf.stopping import signals_held, uninterrupted
 
 # We take every format that holds its own samples. A playlist could point anywhere, so FFmpeg may open nothing
 # but the bytes that it is given. Headerless speech codecs are left out, since they are recognised in all

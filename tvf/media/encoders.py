@@ -16,9 +16,21 @@ import numpy as np
 
 from tvf.errors import TvfError
 from tvf.media.decoding import shift, speakers_of
-from tvf.media.formats import BITS, BOXED, FLOATS, LOSSY, Quantiser, plain_codec
-from tvf.media.loudspeakers import USUAL, at_back, channel_order, in_mask_order
-from tvf.media.recording import Recording, Timing, silence
+from tvf.media.formats import (
+    BITS,
+    BOXED,
+    FLOATS,
+    LOSSY,
+    USUAL,
+    Quantiser,
+    Recording,
+    Timing,
+    at_back,
+    channel_order,
+    in_mask_order,
+    plain_codec,
+    silence,
+)
 from tvf.media.sndfile import write_vorbis
 
 

@@ -4,13 +4,190 @@ The output's name chooses the container, and the input chooses the rest.
 """
 
 import re
-from dataclasses import dataclass, replace
+from collections import deque
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
+import soxr
 
 from tvf.errors import TvfError
-from tvf.media.recording import Recording
+
+# What every reader returns and every writer takes, and how either reports a fault. A recording may be hours
+# long, so it is never an array. It is a description and an iterator of blocks.
+
+BLOCK = 16_384
+
+
+class Slip(NamedTuple):
+    """From `sample` on, the time stamps are `late` samples later than counting would give.
+
+    Sound that goes with a picture also has a place in time. Its time stamps may not keep pace with its
+    samples, because two clocks made them.
+    """
+
+    sample: int
+    late: int
+
+
+@dataclass
+class Timing:
+    """Where a sound track lies against its picture. The reader fills this in as it goes."""
+
+    start_s: float = 0.0
+    slips: deque[Slip] = field(default_factory=deque)
+    primed: bool = False  # the sound opens with its last encoder's delay, which the file does not mark
+
+
+@dataclass
+class Recording:
+    """An open recording. `blocks` yields float64 arrays (samples, channels), and raises if it ends early."""
+
+    rate: int
+    channels: int
+    subtype: str  # libsndfile's name for the sample format, such as PCM_24
+    frames: int | None  # the length that the header promises, if any
+    blocks: Iterator[np.ndarray]
+    tags: dict[str, str] = field(default_factory=dict)
+    speakers: tuple[str, ...] = ()  # where each channel is played, if the file says
+    codec: str = ""  # FFmpeg's name for it, if known
+    bit_rate: int | None = None  # of a lossy codec, in bits a second
+    timing: Timing = field(default_factory=Timing)
+
+
+@dataclass
+class Report:
+    """Collects warnings, and decides whether lost sound is one of them or an error.
+
+    Some faults cost no sound, and deserve a warning. The others stop the work, unless the user has asked for
+    whatever can be saved.
+    """
+
+    salvage: bool = False
+    notes: list[str] = field(default_factory=list)
+    damaged: bool = False
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
+
+    def lost(self, cause: str) -> None:
+        if not self.salvage:
+            raise TvfError(f"{cause}; tvf denoise --salvage takes what is there")
+        if not self.damaged:  # one cut shows in several ways
+            self.note(f"{cause}; took what is there")
+        self.damaged = True
+
+
+def gathered(blocks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+    """The same samples, in blocks of at least `BLOCK` but for the last.
+
+    Three small tools for iterators of blocks. Codecs give a few hundred samples at a time, and gathering them
+    saves calls.
+    """
+    held, count = [], 0
+    for block in blocks:
+        held.append(block)
+        count += len(block)
+        if count >= BLOCK:
+            yield np.concatenate(held)
+            held, count = [], 0
+    if count:
+        yield np.concatenate(held)
+
+
+def silence(samples: int, channels: int) -> Iterator[np.ndarray]:
+    """Zeros, a block at a time, since a gap can be long."""
+    return (np.zeros((min(BLOCK, samples - done), channels)) for done in range(0, samples, BLOCK))
+
+
+def resampled(blocks: Iterable[np.ndarray], channels: int, rate: int, wanted: int) -> Iterator[np.ndarray]:
+    """Blocks at the `wanted` rate, with no delay."""
+    if rate == wanted:
+        yield from blocks
+        return
+    resampler = soxr.ResampleStream(rate, wanted, channels, "float64")
+    for block in blocks:
+        yield resampler.resample_chunk(np.ascontiguousarray(block))
+    yield resampler.resample_chunk(np.empty((0, channels)), last=True)
+
+
+# Which channel goes to which loudspeaker. WAV keeps the centre of 5.1 in the third channel, and Ogg keeps it
+# in the second. Copying channels by number would move the dialogue to the right. So a layout is a tuple of
+# speakers, by FFmpeg's names, and writers put the channels in their format's order.
+
+Speakers = tuple[str, ...]
+
+
+def _layouts(*layouts: str) -> dict[int, Speakers]:
+    return {len(layout.split()): tuple(layout.split()) for layout in layouts}
+
+
+# WAV gives each speaker one bit of a mask, and stores the channels in the order of those bits. A file that
+# names no speakers is taken to have the usual ones.
+MASK_ORDER = _layouts("FL FR FC LFE BL BR FLC FRC BC SL SR TC TFL TFC TFR TBL TBC TBR")[18]
+USUAL = _layouts(
+    "FC",
+    "FL FR",
+    "FL FR FC",
+    "FL FR BL BR",
+    "FL FR FC BL BR",
+    "FL FR FC LFE BL BR",
+    "FL FR FC LFE BC SL SR",
+    "FL FR FC LFE BL BR SL SR",
+)
+OGG_ORDER = _layouts(
+    "FC",
+    "FL FR",
+    "FL FC FR",
+    "FL FR BL BR",
+    "FL FC FR BL BR",
+    "FL FC FR BL BR LFE",
+    "FL FC FR SL SR BC LFE",
+    "FL FC FR SL SR BL BR LFE",
+)
+
+
+def checked(speakers: Speakers, channels: int) -> Speakers:
+    """`speakers` if they name each channel once, else none."""
+    return speakers if len(set(speakers) & set(MASK_ORDER)) == len(speakers) == channels else ()
+
+
+def from_mask(mask: int, channels: int) -> Speakers:
+    """The speakers of a WAV channel mask."""
+    return checked(tuple(name for bit, name in enumerate(MASK_ORDER) if mask >> bit & 1), channels)
+
+
+def mask_of(speakers: Speakers) -> int:
+    """The WAV channel mask, or 0 for mono and stereo, which need none."""
+    plain = speakers in (USUAL[1], USUAL[2])
+    return 0 if plain else sum(1 << MASK_ORDER.index(name) for name in speakers)
+
+
+def at_back(speakers: Speakers) -> Speakers:
+    """The layout with a lone side pair called the back pair.
+
+    Formats disagree on whether a single pair of surround speakers is at the side or at the back. It is the
+    same pair.
+    """
+    renamed = {} if "BL" in speakers else {"SL": "BL", "SR": "BR"}
+    return tuple(renamed.get(name, name) for name in speakers)
+
+
+def in_mask_order(speakers: Speakers) -> Speakers:
+    """The same speakers in the order of WAV, FLAC and FFmpeg."""
+    return tuple(sorted(speakers, key=MASK_ORDER.index))
+
+
+def channel_order(speakers: Speakers, wanted: Speakers, channels: int) -> list[int]:
+    """The channel for each of the `wanted` speakers. Those with no match take what is left, in order."""
+    have, wanted = at_back(speakers or USUAL.get(channels, ())), at_back(wanted)
+    if not have or not wanted:
+        return list(range(channels))
+    spare = (channel for channel, name in enumerate(have) if name not in wanted)
+    return [have.index(name) if name in have else next(spare) for name in wanted]
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from tvf.media.recording import Report
+from tvf.media.formats import Report
 
 
 class Excerpt(io.RawIOBase):

@@ -13,11 +13,9 @@ from typing import NamedTuple
 
 from tvf.errors import TvfError, suggestion
 from tvf.files import refuse_same
-from tvf.media.formats import FLOATS, FORMATS, LOSSY, codec_for, plain_codec
-from tvf.media.listing import entries_below, real
+from tvf.media.formats import FLOATS, FORMATS, LOSSY, Report, codec_for, plain_codec
 from tvf.media.metadata import read_extras
-from tvf.media.reading import SUFFIXES, open_audio, open_bytes
-from tvf.media.recording import Report
+from tvf.media.reading import SUFFIXES, entries_below, open_audio, open_bytes, real
 
 PIPE = Path("-")
 

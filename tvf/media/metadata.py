@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from tvf.errors import TvfError
+from tvf.files import signals_held
 from tvf.media import ogg
 from tvf.media.chunks import (
     AIFF,
@@ -26,10 +27,9 @@ from tvf.media.chunks import (
     wav_format,
     without_id3,
 )
+from tvf.media.formats import Report
 from tvf.media.framing import Excerpt, after_id3
 from tvf.media.reading import open_bytes
-from tvf.media.recording import Report
-from tvf.stopping import signals_held
 
 
 class Cover(NamedTuple):

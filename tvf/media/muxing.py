@@ -15,14 +15,13 @@ from typing import Any
 import av
 
 from tvf.errors import TvfError, naming
+from tvf.files import uninterrupted
 from tvf.media.decoding import MP4, SPLICEABLE, codec_of, open_media, packets_of, shift, sound_tracks
 from tvf.media.encoders import Encoder, VorbisEncoder
-from tvf.media.formats import BOXED
+from tvf.media.formats import BOXED, Report
 from tvf.media.framing import Excerpt
 from tvf.media.metadata import Extras, is_cover, meaningful
 from tvf.media.own_output import BLANK
-from tvf.media.recording import Report
-from tvf.stopping import uninterrupted
 
 
 def _options(container: str, rate: int, extras: Extras) -> dict[str, str]:

@@ -10,8 +10,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import BinaryIO
 
+from tvf.media.formats import Report
 from tvf.media.framing import Excerpt, find
-from tvf.media.recording import Report
 
 # The checksum is zlib's with every bit order reversed, so zlib can do the work.
 MIRRORED = bytes(int(f"{byte:08b}"[::-1], 2) for byte in range(256))

@@ -15,6 +15,7 @@ import numpy as np
 import soundfile
 
 from tvf.errors import TvfError, suggestion
+from tvf.files import signals_held
 from tvf.media.chunks import (
     EXTENSIBLE,
     LARGEST,
@@ -25,10 +26,7 @@ from tvf.media.chunks import (
     wav_format,
     wav_speakers,
 )
-from tvf.media.formats import Quantiser
-from tvf.media.loudspeakers import channel_order, in_mask_order
-from tvf.media.recording import Recording, Report
-from tvf.stopping import signals_held
+from tvf.media.formats import Quantiser, Recording, Report, channel_order, in_mask_order
 
 RAW = {
     "u8": "PCM_U8",

@@ -15,16 +15,25 @@ import numpy as np
 import soundfile
 
 from tvf.errors import TvfError
-from tvf.files import atomic
+from tvf.files import atomic, signals_held
 from tvf.media.chunks import AIFF, CAF, W64, WAV, Chunk, header, read_chunks, sound_place, wav_format
-from tvf.media.formats import BITS, FLOATS, Quantiser
+from tvf.media.formats import (
+    BITS,
+    BLOCK,
+    FLOATS,
+    OGG_ORDER,
+    USUAL,
+    Quantiser,
+    Recording,
+    Speakers,
+    channel_order,
+    in_mask_order,
+    mask_of,
+)
 from tvf.media.framing import Excerpt, copy, native_name
-from tvf.media.loudspeakers import OGG_ORDER, USUAL, Speakers, channel_order, in_mask_order, mask_of
 from tvf.media.metadata import COMMENTS, PICTURE, Extras, flac_blocks
 from tvf.media.own_output import BLANK
-from tvf.media.recording import BLOCK, Recording
 from tvf.media.tags import flac_picture, tag_chunks, vorbis_comments
-from tvf.stopping import signals_held
 
 
 def subtype_for(container: str, like: Recording) -> str:

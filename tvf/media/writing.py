@@ -17,14 +17,26 @@ import numpy as np
 
 from tvf.errors import TvfError
 from tvf.files import atomic, scratch
-from tvf.media.formats import BITS, BOXED, FLOATS, Format, Quantiser, bit_rate_for, codec_for, format_of  # noqa: F401
+from tvf.media.formats import (  # noqa: F401
+    BITS,
+    BOXED,
+    FLOATS,
+    USUAL,
+    Format,
+    Quantiser,
+    Recording,
+    Report,
+    at_back,
+    bit_rate_for,
+    codec_for,
+    format_of,
+    resampled,
+)
 from tvf.media.framing import Excerpt, boxes, copy
-from tvf.media.loudspeakers import USUAL, at_back
 from tvf.media.metadata import Extras, lost_extras, lost_tags, read_extras
 from tvf.media.ogg import write_with_comments
 from tvf.media.own_output import BLANK, seal, set_aside
 from tvf.media.reading import open_audio
-from tvf.media.recording import Recording, Report, resampled
 from tvf.media.sndfile import (
     WRITING_FAILED,
     rewriting,

@@ -49,7 +49,7 @@ FAMILIES = (
         fixed_macs="tvf.evaluation.cost:_plus_macs",
         engine="tvf.runtime.plus:PlusEngine",
         streams=True,
-        export=Export("tvf.device.c_parts:plus_parts", ("plus_controller.c", "plus_filter.c")),
+        export=Export("tvf.device.export_c:plus_parts", ("plus_controller.c", "plus_filter.c")),
         shipped=("plus", "live"),
     ),
     Family(
@@ -69,7 +69,7 @@ FAMILIES = (
         fixed_macs="tvf.evaluation.cost:_paper_macs",
         engine="tvf.runtime.paper:PaperEngine",
         streams=True,
-        export=Export("tvf.device.c_parts:paper_parts", ("paper.c",), double=True),
+        export=Export("tvf.device.export_c:paper_parts", ("paper.c",), double=True),
         shipped=("paper",),
     ),
     Family(

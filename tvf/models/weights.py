@@ -19,11 +19,10 @@ from safetensors import SafetensorError, safe_open
 from safetensors.numpy import save
 
 from ..errors import TvfError, naming
-from ..files import atomic
+from ..files import atomic, check_digits, parse_json
 from .architecture import FORMAT_1_FIELDS, FORMAT_2_FIELDS, Architecture
 from .families import CUSTOM, FAMILIES
 from ..project import ASSETS
-from ..text import check_digits, parse_json
 
 # %% ../../nbs/tools/models/weights.ipynb #fc0b20f1
 FORMAT = 3  # the newest that can be read; a file is written in the oldest that can hold it

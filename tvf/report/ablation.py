@@ -4,7 +4,7 @@ Design choices are compared on validation data only, so that the test set stays 
 model.
 """
 
-from tvf.evaluation.intervals import interval
+from tvf.evaluation.scores import interval
 from tvf.report.table import Table, headings
 from tvf.study.results import Results, decimals
 

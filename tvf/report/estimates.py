@@ -13,7 +13,7 @@ files. And training could have had another seed, which we cover where a run has 
 # each the spread of a single run of that recipe.
 import numpy as np
 
-from tvf.evaluation.intervals import RESAMPLES, Estimate, interval
+from tvf.evaluation.scores import RESAMPLES, Estimate, interval
 from tvf.study.results import Results
 
 

@@ -3,9 +3,8 @@
 import re
 from dataclasses import dataclass, field
 
-from tvf.evaluation.metric_list import METRICS, metrics_on
-from tvf.study.results import Results, decimals, published
-from tvf.study.run_record import Training
+from tvf.evaluation.scores import METRICS, metrics_on
+from tvf.study.results import Results, Training, decimals, published
 
 HARD = {"hard_-5": "−5 dB", "hard_0": "0 dB", "hard_5": "5 dB"}
 HEADS = {metric.name: metric.heading for metric in METRICS if metric.tolerance}  # those that the paper gives

@@ -11,11 +11,9 @@ import numpy as np
 from tvf.filters.bands import FRAME, SAMPLE_RATE, response
 from tvf.models.weights import DEFAULT_MODEL, ModelName
 from tvf.runtime.alpha import checked_alpha
-from tvf.runtime.buffering import Line
-from tvf.runtime.engine import load_engine
-from tvf.runtime.limit import hold_blend
+from tvf.runtime.buffering import Line, repaired
+from tvf.runtime.engine import hold_blend, load_engine
 from tvf.runtime.paper import FREQUENCY, GAIN, QUALITY, design
-from tvf.runtime.samples import repaired
 
 AXIS_HZ = np.geomspace(20, 22_000, 160)
 

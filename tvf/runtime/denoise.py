@@ -12,20 +12,21 @@ from tvf.errors import TvfError
 from tvf.filters.bands import FRAME, SAMPLE_RATE
 from tvf.models.weights import DEFAULT_MODEL, ModelName
 from tvf.runtime.alpha import checked_alpha
-from tvf.runtime.buffering import Line, ResampledLine, Residual
-from tvf.runtime.engine import engine_for_files
-from tvf.runtime.limit import checked_limit
-from tvf.runtime.resampling import BlockResampler
-from tvf.runtime.samples import (  # noqa: F401
+from tvf.runtime.buffering import (  # noqa: F401
     MAX_CHANNELS,
     RATES,
+    BlockResampler,
+    Line,
     RecordingGuard,
+    ResampledLine,
+    Residual,
     as_array,
     as_floats,
     as_type,
     check_limits,
     repaired,
 )
+from tvf.runtime.engine import checked_limit, engine_for_files
 
 CHUNK = 65_536
 

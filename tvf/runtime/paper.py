@@ -14,9 +14,18 @@ from tvf.kernels.skewed import B0, BIQUAD_LANES, BIQUAD_ROWS, BIQUAD_STATE_ROWS,
 from tvf.models.architecture import CONV_FEATURES, LOG_OFFSET, LOG_SCALE, POWER_FLOOR
 from tvf.models.weights import Weights
 from tvf.runtime.alpha import blend
-from tvf.runtime.layers import dense, fwp_layers, fwp_step, linear, packed, sigmoid, tensor
-from tvf.runtime.limit import hold_blend
-from tvf.runtime.spectrum import fft_tables, power_spectrum
+from tvf.runtime.controller import (
+    dense,
+    fft_tables,
+    fwp_layers,
+    fwp_step,
+    linear,
+    packed,
+    power_spectrum,
+    sigmoid,
+    tensor,
+)
+from tvf.runtime.engine import hold_blend
 
 EDGES_HZ = band_edges_hz()
 LEAST_Q, GREATEST_Q = Q_RANGE

@@ -26,15 +26,16 @@ from tvf.runtime.controller import (
     Network,
     analysis_of,
     decide,
+    fft_tables,
     measure,
     nearby_features,
     new_memories,
+    power_spectrum,
     read_layers,
+    sigmoid,
 )
-from tvf.runtime.layers import sigmoid
-from tvf.runtime.limit import hold_sections
+from tvf.runtime.engine import hold_sections
 from tvf.runtime.paper import FREQUENCY, GAIN, KNOBS, QUALITY
-from tvf.runtime.spectrum import fft_tables, power_spectrum
 
 PART = FRAME // len(RAMP)
 FINE_PART = 4  # in a frame where alpha has moved

@@ -17,20 +17,21 @@ from tvf.filters.bands import SAMPLE_RATE
 from tvf.models.families import FAMILIES
 from tvf.models.weights import DEFAULT_MODEL, ModelName
 from tvf.runtime.alpha import checked_alpha
-from tvf.runtime.buffering import Line, ResampledLine
-from tvf.runtime.engine import Engine, load_engine
-from tvf.runtime.limit import checked_limit
-from tvf.runtime.resampling import PromptResampler, reach_of
-from tvf.runtime.samples import (  # noqa: F401
+from tvf.runtime.buffering import (  # noqa: F401
     IMPLAUSIBLE,
+    Line,
+    PromptResampler,
+    ResampledLine,
     StreamGuard,
     as_array,
     as_floats,
     as_type,
     check_limits,
     checked_flag,
+    reach_of,
     repaired,
 )
+from tvf.runtime.engine import Engine, checked_limit, load_engine
 
 
 def longest_wait(rate: float, block: int) -> int:

@@ -4,6 +4,7 @@ Figures and tables are drawn from stored results alone, so that they need no cor
 need a record of the run, and the three panels of two clips. The record also says what produced each result.
 """
 
+from collections.abc import Iterable
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -17,25 +18,26 @@ from tvf.data.corpora import unused_speakers
 from tvf.data.testsets import TESTS, Item
 from tvf.device.cortex import measure, missing_packages
 from tvf.evaluation.cost import costs
-from tvf.evaluation.ledger import Ledger
+from tvf.evaluation.scores import Ledger
 from tvf.files import atomic, file_digest, key_of
-from tvf.filters.bands import SAMPLE_RATE
-from tvf.filters.rbj import low_shelf
+from tvf.filters.bands import SAMPLE_RATE, response_db
+from tvf.filters.rbj import equaliser, low_shelf
 from tvf.filters.stability import COUNTER_EXAMPLE, direct_form_step, growth_per_cycle, pole_radius
 from tvf.models.loading import load_model
+from tvf.models.paper import PaperModel
 from tvf.models.weights import read_weights
-from tvf.project import ASSETS
-from tvf.provenance import UNRECORDED, Origin
-from tvf.runtime.action import action_of, spectrogram_db
+from tvf.project import ASSETS, UNRECORDED, Origin
+from tvf.runtime.action import AXIS_HZ, action_of, spectrogram_db
 from tvf.study.experiments import Experiments, alpha_name
-from tvf.study.movement import movement
-from tvf.study.results import RUMBLE_HZ, THIRDS_HZ, Results
-from tvf.study.run_record import (
+from tvf.study.results import (
+    RUMBLE_HZ,
+    THIRDS_HZ,
     Ablation,
     KeyedDeviceCost,
     Movement,
     Poles,
     Provenance,
+    Results,
     RunRecord,
     Sources,
     Spectra,
@@ -49,6 +51,25 @@ from tvf.study.run_record import (
 from tvf.study.runs import ABLATIONS, ablations, repeats, runs, start_file, weight_name, weights_file
 from tvf.study.settings import Profile
 from tvf.training.loop import retrace
+
+# How far a model's frequency response moves from one frame to the next. The paper gives two reasons for its
+# FWP cell. One is size. The other is that a leaky state keeps the equaliser's curve from jumping, and so
+# avoids clicks. We measure that on validation mixtures. A frame's *movement* is the mean, over a logarithmic
+# frequency axis, of the size of the change in dB since the frame before. A click would come from a rare large
+# jump, so we give the 99th percentile as well as the mean.
+
+
+def frame_movements(model: PaperModel, audio: np.ndarray) -> np.ndarray:
+    """The movement in dB at each frame edge of one recording."""
+    with torch.no_grad():
+        sos = equaliser(*model.knobs(torch.tensor(audio, dtype=torch.float32)[None]))[0].numpy()
+    return np.abs(np.diff(response_db(sos, AXIS_HZ), axis=0)).mean(axis=1)
+
+
+def movement(model: PaperModel, recordings: Iterable[np.ndarray]) -> Movement:
+    """The mean and the 99th percentile over all frames."""
+    steps = np.concatenate([frame_movements(model, audio) for audio in recordings])
+    return Movement(round(float(steps.mean()), 3), round(float(np.percentile(steps, 99)), 3))
 
 
 def _earlier(out: Path) -> RunRecord | None:

@@ -4,31 +4,95 @@ The whole study is a list of *requests*. Scoring works through it, and verificat
 cannot differ on what a score file should hold.
 """
 
+import json
 import shutil
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from tvf.data.remixes import READINGS
-from tvf.data.testsets import Item
+from tvf.data.testsets import READINGS, Item
 from tvf.errors import TvfError
-from tvf.evaluation import scoring, systems
-from tvf.evaluation.baseline_list import BASELINES, RETRAINED, SMALL_BASELINES
-from tvf.evaluation.measures import PESQ, Listeners, Measure, hearing_measure, measures_of, mos_measure
-from tvf.evaluation.metric_list import metrics_on
-from tvf.evaluation.score_files import read_scores
-from tvf.evaluation.scoring import Wish
-from tvf.evaluation.systems import CLEAN, UNPROCESSED, System
-from tvf.evaluation.words import word_measures
-from tvf.files import atomic, file_digest
-from tvf.study.datasets import HARD_SNRS_DB, TONES_DB, Material
-from tvf.study.fits import Fits
+from tvf.evaluation import scoring
+from tvf.evaluation import scoring as systems
+from tvf.evaluation.measures import (
+    PESQ,
+    Listeners,
+    Measure,
+    hearing_measure,
+    measures_of,
+    mos_measure,
+    word_measures,
+)
+from tvf.evaluation.scores import BASELINES, RETRAINED, SMALL_BASELINES, metrics_on, read_scores
+from tvf.evaluation.scoring import CLEAN, UNPROCESSED, System, Wish, model_system
+from tvf.files import atomic, file_digest, write_text
+from tvf.fitting.search import fit_listener
+from tvf.hearing.audiograms import STANDARD
+from tvf.models.weights import read_weights
+from tvf.project import origin
+from tvf.study.results import ListenerFit
 from tvf.study.retraining import Retraining
 from tvf.study.runs import ablations, repeats, run_name, runs, set_aside, weight_name, weights_file
-from tvf.study.settings import Profile
+from tvf.study.settings import HARD_SNRS_DB, TONES_DB, Material, Profile
+
+# The default model, fitted to each of a profile's audiograms. A fit is searched on the embedded sample, as
+# `tvf fit` does by default, and only then meets the everyday test. It is stored beside the models, and
+# searched again when `plus` changes.
+
+
+class Fits:
+    """The fits of one profile. `data/models/fits.json` holds what their weights files must not: whose they are."""
+
+    def __init__(self, profile: Profile, out: Path) -> None:
+        self.listeners, self.plus = profile.listeners, weights_file(profile, out, "plus")
+        self.index = out / "data" / "models" / "fits.json"
+        self.found: dict[str, Any] = (
+            json.loads(self.index.read_text(encoding="utf-8")) if self.index.is_file() else {}
+        )
+
+    def path(self, listener: str) -> Path:
+        """Where a listener's weights live."""
+        return self.index.with_name(f"fit_{listener}.safetensors")
+
+    def search(self) -> None:
+        """Fit each listener who has no fit of today's plus."""
+        for listener in self.listeners:
+            key = model_system("plus", self.plus).identity
+            if self.found.get(listener, {}).get("key") != key or not self.path(listener).is_file():
+                fit = fit_listener(STANDARD[listener], self.plus)
+                fit.weights.save(self.path(listener))
+                self.found[listener] = {"key": key, "alpha": fit.alpha, "origin": origin()}
+                write_text(self.index, json.dumps(self.found, indent=1) + "\n")
+
+    def other(self, listener: str) -> str:
+        """The listener whose audiogram is least like this one's."""
+        return max(
+            self.listeners, key=lambda name: np.abs(STANDARD[name].levels - STANDARD[listener].levels).sum()
+        )
+
+    def systems(self, listener: str) -> list[System]:
+        """A listener's best single alpha, their fit, and another's."""
+        single = model_system(f"alpha_for_{listener}", self.plus, self.found[listener]["alpha"])
+        return [
+            single,
+            *(model_system(f"fit_{name}", self.path(name)) for name in (listener, self.other(listener))),
+        ]
+
+    def summary(self) -> dict[str, ListenerFit]:
+        """What each search found."""
+        return {
+            name: ListenerFit(
+                **self.found[name],
+                other=self.other(name),
+                strengths=list(read_weights(self.path(name)).architecture.strengths),
+            )
+            for name in self.listeners
+        }
+
 
 CALIBRATED_HARD = ("hard_-5", "hard_0")
 CHECKS = ("rnnoise", "gtcrn")  # the baselines whose weights are the paper's

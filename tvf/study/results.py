@@ -3,21 +3,243 @@
 Our scores and the published numbers are kept in separate files, and meet only here.
 """
 
+import json
 import tomllib
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import msgspec
 import numpy as np
 import pandas as pd
 
-from tvf.data.everyday import snr_of
-from tvf.data.testsets import TESTS
-from tvf.evaluation.baseline_list import RETRAINED
-from tvf.evaluation.metric_list import metric_of
-from tvf.evaluation.score_files import read_scores
-from tvf.project import PROJECT
-from tvf.study.run_record import RunRecord, as_plain, read_record, record_from
+from tvf.data.testsets import TESTS, snr_of
+from tvf.device.cortex import DeviceCost
+from tvf.errors import PathError, TvfError
+from tvf.evaluation.scores import RETRAINED, metric_of, read_scores
+from tvf.files import write_text
+from tvf.project import PROJECT, Origin
+from tvf.training.keys import NEUTRAL, NEUTRAL_SHAPE
+from tvf.training.recipe import Recipe
+
+# What a study hands to the report besides the scores, as types. It is stored as `data/run.json`. The study
+# fills this record in, and the report reads nothing else but the score files. A field with a default is one
+# that an older or a partial run may lack.
+
+
+class StageCost(NamedTuple):
+    """What one stage of a model takes."""
+
+    parameters: int
+    macs: float  # for each second of audio
+
+
+@dataclass(frozen=True)
+class Training:
+    """How one model was trained."""
+
+    recipe: Recipe
+    corpus: str
+    steps: int
+    best_step: int
+    seconds: float
+    curve: list[list[int | float]]  # rows of step, training loss and validation loss
+    speech_s: float
+    noise_s: float
+    speakers: int
+    key: str = ""
+    trace: dict[str, list[float]] = field(default_factory=dict)  # of the first steps
+
+
+@dataclass(frozen=True)
+class Ablation:
+    """One change to a recipe, in words, and the cost of the changed model."""
+
+    change: str
+    costs: dict[str, StageCost]
+
+
+@dataclass(frozen=True)
+class Poles:
+    """The largest pole radius among all the sections that a model emits on a test, and their number."""
+
+    radius: float
+    sections: int
+    key: str = ""
+
+
+@dataclass(frozen=True)
+class ListenerFit:
+    """What the search found for one audiogram."""
+
+    alpha: float  # the best single one
+    strengths: list[float]
+    other: str  # the listener whose audiogram is least like this one
+    key: str = ""
+    origin: Origin = field(default_factory=dict)
+
+
+@dataclass(frozen=True, kw_only=True)
+class KeyedDeviceCost(DeviceCost):
+    """What the exported C takes, with a key of the weights and the C that were measured."""
+
+    key: str
+
+
+@dataclass(frozen=True)
+class Retrained:
+    """How the retrained DeepFilterNet3 was trained."""
+
+    key: str  # of its data and its settings
+    digest: str  # of its weights
+    clips_per_epoch: int
+    curve: list[list[int | float]]  # for each epoch: step, training loss and validation loss
+    cpu_seconds: float
+    origin: Origin
+
+
+@dataclass(frozen=True)
+class Movement:
+    """How far a model's frequency response moves from one frame to the next, in dB."""
+
+    mean_db: float
+    top_db: float  # the 99th percentile over frames
+    key: str = ""
+
+
+@dataclass(frozen=True)
+class Sources:
+    """The names of the speech and the noise that a set of mixtures is made from."""
+
+    speech: str = ""
+    noise: str = ""
+
+
+@dataclass(frozen=True)
+class Spectra:
+    """The mean spectra of a test's speech and noise in dB, and the share of the noise that is rumble."""
+
+    speech: list[float]
+    noise: list[float]
+    rumble: float
+    files: int
+    key: str = ""
+
+
+@dataclass(frozen=True)
+class Work:
+    """The code behind one result, as places in `Provenance.origins`, and the time that it took."""
+
+    origins: list[int]
+    cpu_seconds: float
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """What made each model and each score file."""
+
+    origins: list[Origin] = field(default_factory=list)
+    models: dict[str, Work] = field(default_factory=dict)
+    scores: dict[str, Work] = field(default_factory=dict)
+
+
+FORMAT = 1
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunRecord:
+    """Everything but the scores that the tables and figures need."""
+
+    format: int = FORMAT
+    profile: str
+
+    # The files
+    test: str
+    files: list[str]
+    subset: list[str]
+    small_subset: list[str]
+    validation: list[str] = field(default_factory=list)
+    items: dict[str, list[str]] = field(default_factory=dict)  # of each set besides the paper's
+    remix: str = "own"  # how the hard test was mixed
+    everyday: Sources = Sources()
+    dev: Sources = Sources()
+
+    # The systems
+    systems: dict[str, list[str]]  # that are compared, by test
+    mos: str  # which opinion score the run has
+    missing: list[str]  # baselines that were left out for lack of weights
+    alphas: dict[str, float]
+    loss_weights: dict[str, float]
+    recipes: list[str] = field(default_factory=lambda: ["paper"])  # of the paper's model
+    chosen: str = "paper"  # the one among them that validation prefers
+    probes: list[str] = field(default_factory=list)
+    seeds: dict[str, list[str]] = field(default_factory=dict)  # the repeats of a system with further seeds
+    listeners: dict[str, ListenerFit] = field(default_factory=dict)
+    training: dict[str, Training]
+    costs: dict[str, dict[str, StageCost]]  # by model and stage
+    ablations: dict[str, Ablation] = field(default_factory=dict)  # of plus
+    variants: dict[str, Ablation] = field(default_factory=dict)  # of the paper's model
+    retrained: Retrained | None = None
+    recognisers: list[str] = field(default_factory=list)
+    half_strength: list[str] = field(default_factory=list)  # the models that were also scored at alpha 0.5
+    unused_speakers: list[str] = field(default_factory=list)  # of a corpus with more than the paper's
+
+    # Measured when the run ends
+    example: str = ""  # the clip in example.npy
+    showcase: str = ""  # and in showcase.npy
+    poles: Poles | None = None
+    switching_growth: float | None = None
+    movement: dict[str, Movement] = field(default_factory=dict)
+    spectra: dict[str, Spectra] = field(default_factory=dict)
+    device: dict[str, KeyedDeviceCost] = field(default_factory=dict)
+    provenance: Provenance = field(default_factory=Provenance)
+
+
+def typed_recipe(stored: dict[str, Any]) -> Recipe:
+    """A recipe from the plain data of any release.
+
+    `msgspec` checks plain data against these types. First we fill in what older releases left unsaid: their
+    recipes do not name the later fields, and they had one subset of the files where there are now two.
+    """
+    return msgspec.convert(
+        NEUTRAL | stored | {"architecture": NEUTRAL_SHAPE | stored["architecture"]}, Recipe
+    )
+
+
+def record_from(plain: dict[str, Any]) -> RunRecord:
+    """The record that some plain data describes."""
+    if plain["format"] > FORMAT:
+        raise TvfError(f"format {plain['format']} is newer than this tvf reads ({FORMAT}); upgrade tvf")
+    runs = {
+        name: run | {"recipe": as_plain(typed_recipe(run["recipe"]))}
+        for name, run in plain["training"].items()
+    }
+    return msgspec.convert({"small_subset": plain["subset"]} | plain | {"training": runs}, RunRecord)
+
+
+def as_plain(value: object) -> Any:
+    """A record, or a part of one, as the lists and dictionaries that JSON gives."""
+    return json.loads(json.dumps(msgspec.to_builtins(value)))
+
+
+def read_record(folder: Path) -> RunRecord:
+    """The record in a run's `data` folder."""
+    if not (path := folder / "run.json").is_file():
+        raise PathError(folder, "holds no finished run; run the profile once without --from-scores")
+    try:
+        return record_from(json.loads(path.read_text(encoding="utf-8")))
+    except TvfError as error:
+        raise PathError(folder, error) from None
+    except (AttributeError, KeyError, TypeError, ValueError, msgspec.ValidationError) as error:
+        raise PathError(path, f"damaged, or not the record of a run ({error})") from error
+
+
+def write_record(record: RunRecord, folder: Path) -> None:
+    """Write `run.json`, with a line for each field."""
+    lines = [f" {json.dumps(name)}: {json.dumps(value)}" for name, value in as_plain(record).items()]
+    write_text(folder / "run.json", "{\n" + ",\n".join(lines) + "\n}\n")
+
 
 PUBLISHED = tomllib.loads((PROJECT / "data" / "published.toml").read_text(encoding="utf-8"))
 THIRDS_HZ = 1000 * 2 ** (np.arange(-15, 10) / 3)  # the bands of the stored spectra, 31 Hz to 8 kHz

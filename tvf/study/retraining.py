@@ -9,7 +9,8 @@ design with the data. The paper avoids that by retraining it, and so do we.
 | Examples | Exactly those of the paper's model, in the same order, and so of the same length |
 | Epochs | As many as those examples make of our speech, rounded up, in place of the official 120 |
 | Checkpoint | The epoch with the lowest official loss on the paper's model's validation examples |
-| Arithmetic | Matrix products are in bfloat16 where the processor has it. Two processes take half of each batch and average their gradients, so batch normalisation sees half a batch |
+| Arithmetic | Matrix products are in bfloat16 where the processor has it |
+| Processes | Two take half of each batch and average their gradients, so batch normalisation sees half a batch |
 
 The weights are 9 MB, so they stay in the data folder. What is kept with the results is a small record: the
 settings, the validation curve, and a digest of the weights. The scores are keyed by that digest, so they stay
@@ -35,13 +36,12 @@ import numpy as np
 from tqdm import tqdm
 
 from tvf.errors import TvfError
-from tvf.evaluation.baseline_list import RETRAINED
-from tvf.evaluation.systems import System
+from tvf.evaluation.scores import RETRAINED
+from tvf.evaluation.scoring import System
 from tvf.files import file_digest, key_of, write_text
-from tvf.project import ASSETS, PROJECT, data_folder
-from tvf.provenance import origin
+from tvf.project import ASSETS, PROJECT, data_folder, origin
+from tvf.study.results import Retrained, as_plain
 from tvf.study.retraining_worker import PROCESSES
-from tvf.study.run_record import Retrained, as_plain
 from tvf.study.runs import Run, run_name, runs
 from tvf.study.settings import Profile
 from tvf.training.keys import run_key

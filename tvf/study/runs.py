@@ -218,7 +218,7 @@ def _under_torchrun(
 ) -> None:
     launcher = [sys.executable, "-m", "torch.distributed.run", "--master-addr=127.0.0.1"]
     launcher += [f"--nproc-per-node={profile.processes}", "--no-python"]
-    command = [sys.executable, "-c", "from tvf.cli import main; main()", "train", str(path)]
+    command = [sys.executable, "-c", "from tvf.__main__ import main; main()", "train", str(path)]
     options = {"profile": profile.name, "recipe": name, "settings": settings, "start": start}
     given = [f"--{option}={value}" for option, value in options.items() if value]
     if subprocess.run([*launcher, *command, *given]).returncode:

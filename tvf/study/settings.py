@@ -6,20 +6,33 @@ dataclass, whose type also says how to read its value.
 
 import configparser
 import math
+import os
 import re
 import warnings
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any, get_args, get_origin
 
-from tvf.data.remixes import READINGS
-from tvf.errors import TvfError, naming, suggestion
-from tvf.evaluation.baseline_list import BASELINES
+from tvf.data.corpora import load_pools
+from tvf.data.download import download, download_all, known_names, location, select
+from tvf.data.testsets import (
+    READINGS,
+    TESTS,
+    Item,
+    load_tests,
+    mixtures,
+    remixed,
+    subset,
+    typing_items,
+    validation_items,
+)
+from tvf.errors import TvfError, naming, require, suggestion
+from tvf.evaluation.scores import BASELINES
+from tvf.files import check_digits, read_text
 from tvf.hearing.audiograms import STANDARD
 from tvf.models.architecture import Architecture
 from tvf.models.families import CUSTOM
 from tvf.project import PROJECT
-from tvf.text import check_digits, read_text
 from tvf.training.recipe import Recipe
 from tvf.training.settings import changed, ignored
 
@@ -252,3 +265,98 @@ def load_profile(name: str, path: Path | None = None) -> Profile:
             if wanted not in profiles:
                 raise TvfError(f"unknown profile '{wanted}'; {suggestion(wanted, profiles)}")
     return profiles[name]
+
+
+# The files of every test and validation set of a profile, and the subsets of them. | Set | Kind | What it is
+# | |---|---|---| | `standard`, `hard_-5`, `hard_0`, `hard_5` | Test | The paper's pairs, as they are and
+# remixed | | `everyday` | Test | Other speakers, in the noise of cafes and streets | | `reading_NAME` | Test,
+# for the baselines only | The hard tests under one reading of "remixed" | | `dev` | Validation | Mixtures
+# like the everyday ones. They choose among rival recipes | | `tone_none`, `tone_35`, `tone_25` | Validation |
+# Held-out speech whose clean side has a room tone that many dB down | | `validation` | Validation | The
+# mixtures that score the ablations |
+
+HARD_SNRS_DB = {test: snr_db for test, snr_db in TESTS.items() if snr_db is not None}
+TONES_DB = {"tone_none": None, "tone_35": -35.0, "tone_25": -25.0}
+
+
+class Material(dict[str, list[Item]]):
+    """The items of each set, by its name.
+
+    Each set is built when it is first asked for, so a profile needs only the recordings that it uses.
+    """
+
+    def __init__(self, profile: Profile) -> None:
+        self.profile, pairs = profile, load_tests(profile.test)["standard"]
+        self["standard"] = pairs
+        self.update({test: remixed(pairs, snr_db, profile.remix) for test, snr_db in HARD_SNRS_DB.items()})
+        self.subset = subset(pairs, profile.subset, profile.seed)
+        counts = [count for count in (profile.subset, profile.small_subset) if count]
+        self.small_subset = subset(pairs, min(counts, default=0), profile.seed)
+
+    def __missing__(self, name: str) -> list[Item]:
+        return self.setdefault(name, _build(self.profile, name, self["standard"]))
+
+
+def _build(profile: Profile, name: str, pairs: list[Item]) -> list[Item]:
+    if name == "everyday":
+        return [
+            *mixtures(profile.everyday_speech, profile.everyday_noise, profile.everyday_clips, profile.seed)
+        ]
+    if name == "dev":
+        return [*mixtures(profile.dev_speech, profile.dev_noise, profile.dev_clips, profile.seed)]
+    if name == "typing":
+        return [*typing_items(profile.dev_speech, profile.typing_noise, profile.typing_clips, profile.seed)]
+    if name in TONES_DB:
+        plain = mixtures(profile.speech, profile.dev_noise, profile.dev_clips, profile.seed, (5, 10, 15, 20))
+        return [replace(item, tone_db=TONES_DB[name]) for item in plain]
+    if name == "validation":
+        entries = profile.ablation_speech or profile.speech, profile.ablation_noise or profile.noise
+        return validation_items(load_pools(*entries, held_out=True), profile.ablation_clips)
+    chosen = subset(pairs, profile.reading_files, profile.seed)
+    return [
+        replace(item, name=f"{item.name}_{snr_db:+g}")
+        for snr_db in HARD_SNRS_DB.values()
+        for item in remixed(pairs, snr_db, name.removeprefix("reading_"))
+        if item.name in chosen
+    ]
+
+
+# Getting a profile's recordings and third-party models in place. A missing corpus stops a run. A missing
+# baseline does not: it is named, here and in the captions, and left out.
+
+
+def entries(profile: Profile) -> tuple[str, ...]:
+    """Every source or folder of recordings that the profile reads."""
+    return (
+        *profile.speech,
+        *profile.noise,
+        *profile.narrow_noise,
+        *profile.ablation_speech,
+        *profile.ablation_noise,
+        *(profile.everyday_speech + profile.everyday_noise if profile.everyday_clips else ()),
+        *(profile.dev_speech + profile.dev_noise if profile.dev_clips else ()),
+        *(recipe.singing for recipe in profile.recipes.values() if recipe.singing_share),
+        *(recipe.impacts for recipe in profile.recipes.values() if recipe.impact_share),
+        *(profile.typing_noise if profile.typing_clips else ()),
+        profile.test,
+    )
+
+
+def fetch(profile: Profile) -> list[str]:
+    """Download and verify what the profile names, if it allows that. Returns notes on what is missing."""
+    if profile.recognisers:
+        require("words")
+    mirror, notes = os.environ.get("TVF_MIRROR"), []
+    named = [entry for entry in entries(profile) if entry in known_names()]
+    list(download_all(select(named) if profile.download else [], mirror))
+    for source in select([name for name in profile.baselines if name in known_names()]):
+        try:
+            if profile.download:
+                download(source, mirror)
+        except TvfError as error:
+            notes.append(str(error))
+        if location(source) is None:
+            notes.append(
+                f"{source.name} is left out, since its weights are not here; run: tvf data download {source.name}"
+            )
+    return notes

@@ -14,18 +14,15 @@ import numpy as np
 from joblib import Parallel, delayed, parallel_config
 from tqdm import tqdm
 
-from tvf.data.everyday import Mixture
-from tvf.data.testsets import Item
+from tvf.data.testsets import Item, Mixture
 from tvf.evaluation.cost import costs
-from tvf.evaluation.metric_list import metric_of
-from tvf.evaluation.score_files import Row, read_scores
+from tvf.evaluation.scores import Row, metric_of, read_scores
 from tvf.evaluation.scoring import Wish, score_item
 from tvf.models.loading import load_model
 from tvf.models.weights import read_weights
 from tvf.study.collecting import device_costs
 from tvf.study.experiments import Experiments
-from tvf.study.results import Results
-from tvf.study.run_record import Training
+from tvf.study.results import Results, Training
 from tvf.study.runs import corpus_of, runs, start_file, weights_file
 from tvf.study.settings import Profile
 from tvf.training.loop import one_thread, retrace, run_key, validation_loss

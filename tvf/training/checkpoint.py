@@ -17,7 +17,7 @@ from torch.optim import Optimizer
 from ..errors import TvfError
 from ..models.loading import tensors_of
 from ..models.weights import read_tensors, write_tensors
-from ..provenance import UNRECORDED, Origin
+from ..project import UNRECORDED, Origin
 from .recipe import Recipe
 
 HISTORY = ("cpu_seconds", "origins", "trace")  # optional notes, which a reader may ignore

@@ -26,7 +26,7 @@ from ..data.corpora import Corpus
 from ..errors import TvfError
 from ..models.loading import Model, build_model, load_model
 from ..models.weights import ModelName, Weights, read_weights
-from ..provenance import with_ours
+from ..project import with_ours
 from .checkpoint import Progress
 from .keys import run_key
 from .output import RunFiles, only_writer, save_run

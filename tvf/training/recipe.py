@@ -11,8 +11,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from ..data.corpora import Pools, load_pool
-from ..data.events import EventMixer
-from ..data.impacts import Strokes, load_strokes
+from ..data.events import EventMixer, Strokes, load_strokes
 from ..data.mixing import SNRS_DB, Mixer
 from ..data.pools import Pool
 from ..errors import TvfError

@@ -1,0 +1,106 @@
+import shutil
+import sys
+
+import matplotlib.pyplot as plt
+import nbformat
+import pytest
+from support import ROOT, run
+
+from tvf.course import marking
+from tvf.course.marking import mark
+from tvf.course.student import build_edition
+from tvf.errors import TvfError
+
+FOLDER = ROOT / "nbs/assignment"
+TEMPLATE = """import torch
+from tvf.filters.rbj import peaking
+class Equaliser(torch.nn.Module):
+    def forward(self, x):
+        flat = torch.tensor([1.0, 0, 0, 1, 0, 0]).repeat(len(x), 128, 1, 1)
+        return {}
+"""
+
+
+@pytest.fixture
+def few_clips(monkeypatch):
+    monkeypatch.setattr(marking, "MARKED_CLIPS", 6)
+
+
+def code_cells(name):
+    return [cell.source for cell in nbformat.read(FOLDER / name, 4).cells if cell.cell_type == "code"]
+
+
+def test_a_plain_attempt_scores_partly_and_the_model_solution_well():
+    printed = run(sys.executable, "-m", "tvf.course.marking", FOLDER / "solution/model", "--seed", 5).decode()
+    assert printed.startswith("Score: ") and int(printed.split()[1]) >= 75
+    assert 35 < mark(FOLDER / "solution/plain", seed=5).score < 65
+    for name in ("plain", "model"):
+        code = (FOLDER / f"solution/{name}/equaliser.py").read_text(encoding="utf-8")
+        assert f"%%writefile solution/{name}/equaliser.py\n{code.rstrip()}" in code_cells("solution.ipynb")
+
+
+@pytest.mark.parametrize(
+    "result", ["flat", "flat * torch.tensor([0.0, 0, 0, 1, 0, 0])", "(x.zero_(), flat)[1]"]
+)
+def test_doing_nothing_or_muting_scores_zero(tmp_path, few_clips, result):
+    (tmp_path / "equaliser.py").write_text(TEMPLATE.format(result), encoding="utf-8")
+    assert mark(tmp_path).score == 0
+
+
+def test_the_seed_chooses_the_clips(few_clips):
+    first, again, other = (mark(FOLDER / "solution/plain", seed) for seed in (1, 1, 2))
+    assert first == again and first.before_db != other.before_db
+
+
+def test_the_handout_runs_and_leaves_a_submission_that_scores_a_little(tmp_path, monkeypatch, few_clips):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    with plt.rc_context():
+        for source in code_cells("assignment.ipynb"):
+            first, _, rest = source.partition("\n")
+            if first.startswith("%%writefile"):
+                (tmp_path / first.split()[1]).write_text(rest, encoding="utf-8")
+            else:
+                exec(source, names)
+    plt.close("all")
+    assert 0 < mark("submission").score < 30
+
+
+def test_students_get_the_handout_and_not_the_solution(tmp_path):
+    build_edition(tmp_path)
+    assert [path.name for path in (tmp_path / "nbs/assignment").iterdir()] == ["assignment.ipynb"]
+
+
+@pytest.mark.parametrize(
+    ("code", "cause"),
+    [
+        (None, "there is no equaliser.py"),
+        ("def broken(:", "SyntaxError: .*line 1"),
+        ("\nimport no_such_thing", "line 2 of equaliser.py: ModuleNotFoundError"),
+        ("raise SystemExit(0)", "SystemExit"),
+        ("Equaliser = 3", "must define a class called Equaliser"),
+        ("from torch.nn import Linear as Equaliser", "with no arguments"),
+        (TEMPLATE.format("x @ x"), "line 6 of equaliser.py: RuntimeError"),
+        (TEMPLATE.format("flat.numpy()"), "not ndarray"),
+        (TEMPLATE.format("x"), r"must have shape \(batch, frames, sections, 6\)"),
+        (TEMPLATE.format("flat.repeat(1, 1, 9, 1)"), "9 sections"),
+        (TEMPLATE.format("flat / 0"), "NaN"),
+        (TEMPLATE.format("peaking(6 * flat[..., 0], 500, torch.tensor(-1))"), "blew up"),
+    ],
+    ids=lambda value: value[-25:] if value else None,
+)
+def test_broken_code_gets_one_line_that_names_the_cause(tmp_path, few_clips, code, cause):
+    if code:
+        (tmp_path / "equaliser.py").write_text(code, encoding="utf-8")
+    with pytest.raises(SystemExit, match=f"^Cannot be marked: .*{cause}.*$"):
+        marking.main(tmp_path)
+
+
+def test_weights_that_are_missing_damaged_or_of_another_model_are_refused(tmp_path):
+    shutil.copy(FOLDER / "solution/model/equaliser.py", tmp_path)
+    with pytest.raises(TvfError, match="no weights.safetensors"):
+        mark(tmp_path)
+    for content in (b"not weights", (FOLDER / "solution/plain/weights.safetensors").read_bytes()):
+        (tmp_path / "weights.safetensors").write_bytes(content)
+        with pytest.raises(TvfError, match="loading weights.safetensors.*$"):
+            mark(tmp_path)

@@ -1,0 +1,92 @@
+"""The exported C on the emulated Cortex-M4F. Its counts are of instructions, and do not depend on the host's speed."""
+
+import re
+
+import numpy as np
+import pytest
+from support import ROOT, run
+
+import tvf
+from tvf.device import cortex
+from tvf.device.cortex import Schedule, build_for_host
+
+MISSING = cortex.missing_packages()
+on_the_board = pytest.mark.skipif(bool(MISSING), reason=f"not installed: {', '.join(MISSING)}")
+
+
+@on_the_board
+@pytest.mark.parametrize(("name", "budget"), [("plus", 40e6), ("live", 40e6), ("paper", 50e6)])
+def test_the_board_equals_python_within_its_budget_and_with_no_double(name, budget, noisy, tmp_path):
+    frames = noisy[: len(noisy) // 512 * 512].reshape(-1, 512)
+    alphas = np.resize(np.repeat([1, 0.4, 0, 0.8], 25), len(frames))
+    result = cortex.build_for_board(name, tmp_path, single=True).run(frames.ravel(), alphas)
+
+    stream, wanted = tvf.Stream(model=name), []
+    for frame, stream.alpha in zip(frames, alphas):
+        wanted.append(stream.process(frame))
+    np.testing.assert_allclose(result.sound, np.concatenate(wanted), atol=2e-5)
+
+    assert 11e6 < result.frames["instructions"].mean() * 48_000 / 512 <= budget  # more than its MACs
+    linked = run("arm-none-eabi-nm", "--undefined-only", tmp_path / "tvf.o").decode()
+    assert "logf" in linked
+    assert not re.findall(r"__aeabi_(?:d\w+|\w+2d)\b|\b(?:exp|log|tan|pow)\b", linked)
+
+
+@on_the_board
+def test_the_counter_counts_instructions(tmp_path, monkeypatch):
+    def export_a_known_loop(model, folder, single):
+        (folder / "tvf.h").write_text(
+            "#define TVF_FRAME 512\ntypedef int tvf_state;\n"
+            "void tvf_init(int *);\nvoid tvf_process(int *, float *, float *, float);\n",
+            encoding="utf-8",
+        )
+        (folder / "tvf.c").write_text(
+            "void tvf_init(int *state) {}\nvoid tvf_process(int *state, float *in, float *out, float alpha) {\n"
+            "volatile char room[3000]; int n = 50000; room[0] = 1;"
+            '__asm__ volatile("1: subs %0, #1; bne 1b" : "+r"(n)); }',
+            encoding="utf-8",
+        )
+
+    monkeypatch.setattr(cortex, "export_c", export_a_known_loop)
+    result = cortex.build_for_board("plus", tmp_path).run(np.zeros(1024))
+    np.testing.assert_allclose(result.frames["instructions"], 100_000, atol=80)
+    assert 3000 <= result.stack < 3100
+
+
+@on_the_board
+def test_an_interrupt_may_preempt_the_controller(noisy, tmp_path):
+    x = noisy[24_000:][: 48 * 512]
+    result = cortex.build_for_board("live", tmp_path, main=ROOT / "tests/firmware.c").run(x, 0.9)
+    assert result.frames["control"][1:].min() >= 2  # here, the interrupts that came during each run
+    in_turns = build_for_host("live", tmp_path / "host").run(x, 0.9, Schedule("tvf_filter", 16, late=64))
+    np.testing.assert_allclose(result.sound[1024:], in_turns.sound[1024:], atol=2e-5)
+
+
+@on_the_board
+def test_the_bench_prints_every_figure(tvf_command):
+    code, printed, _ = tvf_command("bench", "device", "--model", "live")
+    figures = {
+        name: float(value) for name, value in re.findall(r"^  (.+?)  +([\d.]+)", printed, re.MULTILINE)
+    }
+    assert code == 0
+    assert "not cycles" in printed
+    assert figures["tvf_process"] < figures["tvf_sample"] <= 40
+    assert (
+        figures["tvf_filter, worst sample"]
+        < 2
+        < 100
+        < figures["tvf_control, worst call"]
+        < figures["its worst frame"]
+    )
+    assert 60 < figures["flash"] < 128
+    assert 4 < figures["RAM"] < 16
+    assert 4 < figures["stack"] < 10
+
+
+def test_the_bench_names_the_missing_packages(refused, monkeypatch, tmp_path):
+    monkeypatch.setenv("PATH", str(tmp_path))
+    refused("apt install gcc-arm-none-eabi libnewlib-arm-none-eabi qemu-system-arm", "bench", "device")
+
+
+def test_only_a_live_model_can_be_late(refused):
+    refused("not a live model", "bench", "late", "--model", "paper")
