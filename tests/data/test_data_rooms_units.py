@@ -1,6 +1,7 @@
 import numpy as np
 
-from tvf.data.events import RoomMixer, resonant
+from tvf.data.augment import resonant
+from tvf.data.events import RoomMixer
 from tvf.data.mixing import Mixer
 from tvf.data.pools import rms
 

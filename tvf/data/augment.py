@@ -15,33 +15,32 @@ from tvf.kernels.compiling import compiled
 
 
 def looped(pool: Pool, rng: np.random.Generator, length: int) -> np.ndarray:
-    """Exactly `length` samples of one clip, repeated if it is short.
-
-    A noise must fill the whole example.
-    """
+    """Exactly `length` samples of one clip, repeated if it is short."""
     piece = pool.draw(rng, length)
     return piece if len(piece) == length else np.resize(piece, length)
 
 
-def babble(speech: Pool, rng: np.random.Generator, length: int) -> np.ndarray:
-    """Five to twelve people talking at once.
+def respeeded(
+    pool: Pool, rng: np.random.Generator, length: int, slowest: float, fastest: float
+) -> np.ndarray:
+    """The same, played at a random multiple of its speed."""
+    speed = log_uniform(rng, slowest, fastest)
+    return soxr.resample(looped(pool, rng, int(length * speed) + 8), speed, 1.0, quality="QQ")[:length]
 
-    In babble, each voice starts at a random point, so that their pauses do not line up.
-    """
+
+def babble(speech: Pool, rng: np.random.Generator, length: int) -> np.ndarray:
+    """Five to twelve people talking at once."""
     total = np.zeros(length, np.float32)
     for _ in range(rng.integers(5, 13)):
-        voice, cut = looped(speech, rng, length), rng.integers(1, length)
+        voice = looped(speech, rng, length)
+        cut = rng.integers(1, length)
         total[:cut] += voice[-cut:]
         total[cut:] += voice[:-cut]
     return total
 
 
 def log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
-    """A random number whose logarithm is uniform.
-
-    Microphones and rooms colour a sound. We imitate them with two gentle shelves at random frequencies. These
-    are *first-order* filters: a biquad with $b_2 = a_2 = 0$.
-    """
+    """A random number whose logarithm is uniform."""
     return low * (high / low) ** rng.random()
 
 
@@ -50,7 +49,8 @@ def _tilt(
 ) -> tuple[float, float, float]:
     """A first-order shelf at a random frequency: `gain_db` at 0 Hz and 0 dB at the top."""
     corner = np.tan(np.pi * log_uniform(rng, low_hz, high_hz) / SAMPLE_RATE)
-    zero, pole = corner * 10 ** (gain_db / 40), corner / 10 ** (gain_db / 40)
+    zero = corner * 10 ** (gain_db / 40)
+    pole = corner / 10 ** (gain_db / 40)
     return (1 + zero) / (1 + pole), (zero - 1) / (1 + pole), (pole - 1) / (1 + pole)
 
 
@@ -65,7 +65,8 @@ def _tilted(
         x0 = audio[t] + 1e-20  # never quite silent, so never subnormal
         w0 = first[0] * x0 + first[1] * x1 - first[2] * w1
         y1 = second[0] * w0 + second[1] * w1 - second[2] * y1
-        output[t], x1, w1 = y1, x0, w0
+        output[t] = y1
+        x1, w1 = x0, w0
     return output
 
 
@@ -75,11 +76,32 @@ def recoloured(audio: np.ndarray, rng: np.random.Generator, low_db: float, high_
     return _tilted(audio, _tilt(rng, 80, 600, bass_db), _tilt(rng, 800, 6_000, treble_db))
 
 
-def coloured(rng: np.random.Generator, length: int) -> np.ndarray:
-    """Anything from hiss to the rumble of an engine, with a slowly drifting level.
+@compiled
+def _three_bells(audio: np.ndarray, g: np.ndarray, a: np.ndarray, m: np.ndarray) -> np.ndarray:
+    """Three state-variable sections of chapter 20, in series."""
+    output = np.empty_like(audio)
+    s1, s2 = np.zeros(3), np.zeros(3)
+    for t in range(len(audio)):
+        x = audio[t] + 1e-20 * (t % 3)  # never quite still, so never subnormal
+        for k in range(3):
+            v = a[k] * (s1[k] + g[k] * (x - s2[k]))
+            s1[k], s2[k] = 2 * v - s1[k], s2[k] + 2 * g[k] * v
+            x += m[k] * v
+        output[t] = x
+    return output
 
-    Much steeper shelves turn white noise into anything from hiss to rumble.
-    """
+
+def resonant(audio: np.ndarray, rng: np.random.Generator, most_db: float) -> np.ndarray:
+    """Three peaks or dips at random frequencies, as a room or a microphone has. The RMS level stays."""
+    g = np.tan(np.pi * np.array([log_uniform(rng, 60, 10_000) for _ in range(3)]) / SAMPLE_RATE)
+    amplitude = 10 ** (rng.uniform(-most_db, most_db, 3) / 40)
+    q = 2 ** rng.uniform(-1, 1, 3)
+    output = _three_bells(audio, g, 1 / (1 + g * (g + 1 / (q * amplitude))), (amplitude - 1 / amplitude) / q)
+    return output * (rms(audio) / rms(output))
+
+
+def coloured(rng: np.random.Generator, length: int) -> np.ndarray:
+    """Anything from hiss to the rumble of an engine, with a slowly drifting level."""
     shelves = _tilt(rng, 40, 400, rng.uniform(0, 35)), _tilt(rng, 200, 4_000, rng.uniform(0, 45))
     noise = _tilted(rng.random(length, np.float32) - 0.5, *shelves)
     drift = 10 ** (rng.normal(0, rng.uniform(0, 3), 6) / 20)
@@ -88,20 +110,14 @@ def coloured(rng: np.random.Generator, length: int) -> np.ndarray:
 
 
 def band_limited(audio: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Audio (..., samples) as a telephone, a codec or a lower sample rate would leave it.
-
-    The top of the spectrum is cut off at a little under half of one of the usual sample rates.
-    """
+    """Audio (..., samples) as a telephone, a codec or a lower sample rate would leave it."""
     size = fft.next_fast_len(audio.shape[-1], real=True)
     top = int(rng.choice((4, 8, 11, 16, 20, 22)) * 1_000 * rng.uniform(0.9, 1) * size / SAMPLE_RATE)
     return fft.irfft(fft.rfft(audio, size)[..., :top], size)[..., : audio.shape[-1]]
 
 
 def varied_speech(pool: Pool, rng: np.random.Generator, length: int, augment: bool) -> np.ndarray:
-    """Speech of about unit RMS, often after a pause. `augment` varies its speed and colour.
-
-    A voice played a little faster or slower has another pitch, and so makes a new speaker.
-    """
+    """Speech of about unit RMS, often after a pause. `augment` varies its speed and colour."""
     pause = int(max(rng.uniform(-0.15, 0.35), 0) * length)
     speed = log_uniform(rng, 0.82, 1.18) if augment else 1.0
     voice = pool.draw(rng, int((length - pause) * speed))
@@ -117,10 +133,7 @@ def varied_speech(pool: Pool, rng: np.random.Generator, length: int, augment: bo
 def layered_noise(
     pools: Pools, rng: np.random.Generator, length: int, augment: bool, synthetic: bool
 ) -> np.ndarray:
-    """Noise of unit RMS, from layers that are each a recording or, if `synthetic`, babble or coloured noise.
-
-    Real places hold several noises at once, so up to three are layered, at unequal levels.
-    """
+    """Noise of unit RMS, from layers that are each a recording or, if `synthetic`, babble or coloured noise."""
     layers = rng.integers(1, 4) if augment else 1
     noise = np.zeros(length, np.float32)
     for kind in rng.choice(3, size=layers, p=(0.5, 0.04, 0.46) if synthetic else (1, 0, 0)):

@@ -1,8 +1,10 @@
-"""Examples in which someone sings, someone types, or the sound starts abruptly.
+"""Examples that sound like real rooms, with the events that a model must learn to keep or to remove.
 
-A model does well only on what it has met. One that has heard nothing but talk takes a held note for a
-machine, and one whose examples all begin in steady noise is lost when a microphone opens. This mixer adds
-such events to a share of the examples.
+A model does well only on what it has met. Chapter 10's mixer makes noise that is steadier, and speech that is
+cleaner, than any real room allows. A model that has heard nothing else takes a held note for a machine, a
+knock for speech, and a distant voice for noise.
+
+The order of the random draws defines the committed weights. An option that is off must draw nothing.
 """
 
 from dataclasses import dataclass
@@ -11,52 +13,20 @@ from pathlib import Path
 import numpy as np
 import soxr
 from scipy import fft
+from scipy.signal import fftconvolve
 
-from tvf.data.augment import coloured, log_uniform, looped, recoloured
+from tvf.data.augment import coloured, log_uniform, looped, recoloured, resonant, respeeded
 from tvf.data.corpora import split_of
 from tvf.data.mixing import Mixer
 from tvf.data.pools import Pool, rms
 from tvf.errors import TvfError
 from tvf.files import key_of
 from tvf.filters.bands import SAMPLE_RATE
-from tvf.kernels.compiling import compiled
 from tvf.media.reading import read_mono
-
-# Examples that sound more like real rooms and real microphones. Chapter 10's mixer makes noise that is
-# steadier, and speech that is cleaner, than any real room allows. This one varies both further. Chapter 22
-# measures what that is worth.
-
-
-@compiled
-def _three_bells(audio: np.ndarray, g: np.ndarray, a: np.ndarray, m: np.ndarray) -> np.ndarray:
-    """Rooms and microphones ring at some frequencies and swallow others. Three of chapter 20's sections, tuned
-    at random, stand in for that.
-    """
-    output, s1, s2 = np.empty_like(audio), np.zeros(3), np.zeros(3)
-    for t in range(len(audio)):
-        x = audio[t] + 1e-20 * (t % 3)  # never quite still, so never subnormal
-        for k in range(3):
-            v = a[k] * (s1[k] + g[k] * (x - s2[k]))
-            s1[k], s2[k] = 2 * v - s1[k], s2[k] + 2 * g[k] * v
-            x += m[k] * v
-        output[t] = x
-    return output
-
-
-def resonant(audio: np.ndarray, rng: np.random.Generator, most_db: float) -> np.ndarray:
-    """Three peaks or dips at random frequencies, leaving the RMS level as it was."""
-    g = np.tan(np.pi * np.array([log_uniform(rng, 60, 10_000) for _ in range(3)]) / SAMPLE_RATE)
-    amplitude, q = 10 ** (rng.uniform(-most_db, most_db, 3) / 40), 2 ** rng.uniform(-1, 1, 3)
-    output = _three_bells(audio, g, 1 / (1 + g * (g + 1 / (q * amplitude))), (amplitude - 1 / amplitude) / q)
-    return output * (rms(audio) / rms(output))
 
 
 def distant_voices(speech: Pool, rng: np.random.Generator, length: int) -> np.ndarray:
-    """Three to nine talkers across a room, whose echo takes 0.15 to 1 s to fall by 60 dB.
-
-    The hardest noise is other people. Across a room their words are smeared by its echo, which is one way to
-    tell them from the talker nearby.
-    """
+    """Three to nine talkers across a room, whose echo takes 0.15 to 1 s to fall by 60 dB."""
     voices = np.zeros(length, np.float32)
     for _ in range(rng.integers(3, 10)):
         voices += np.roll(looped(speech, rng, length), rng.integers(length)) * rng.uniform(0.3, 1)
@@ -66,34 +36,23 @@ def distant_voices(speech: Pool, rng: np.random.Generator, length: int) -> np.nd
 
 
 def restless(rng: np.random.Generator, length: int) -> np.ndarray:
-    """Coloured noise whose level jumps about, 1 to 16 times a second.
-
-    Few noises hold still, and few of our recordings are long. Two more sources vary the level and the pitch
-    of what we have.
-    """
+    """Coloured noise whose level jumps about, 1 to 16 times a second."""
     count = int(length / SAMPLE_RATE * log_uniform(rng, 1, 16)) + 2
     levels = 10 ** (rng.normal(0, rng.uniform(0, 4), count) / 20)
     steps = np.interp(np.linspace(0, count - 1, length // 64 + 1), np.arange(count), levels)
     return coloured(rng, length) * steps.astype(np.float32).repeat(64)[:length]
 
 
-def respeeded(noise: Pool, rng: np.random.Generator, length: int) -> np.ndarray:
-    """A recording at 0.4 to 1.6 times its speed."""
-    speed = log_uniform(rng, 0.4, 1.6)
-    return soxr.resample(looped(noise, rng, int(length * speed) + 8), speed, 1.0, quality="QQ")[:length]
-
-
 @dataclass(frozen=True)
 class RoomMixer(Mixer):
-    """A `Mixer` with two more options. With both off it draws the very same examples.
+    """A `Mixer` with the noise of rooms, and with a room tone in the clean speech.
 
     A real "clean" recording has a faint hum and hiss of its own, the *room tone*. A model that has never been
-    asked to keep it gates every pause of a good recording. So most targets get a room tone, 22 to 45 dB below
-    the speech.
+    asked to keep it gates every pause of a good recording.
     """
 
     rooms: bool = False  # resonances, distant voices, restless noise, and recordings at other speeds
-    room_tone: bool = False  # faint steady noise that counts as part of the clean speech
+    room_tone: bool = False  # in most targets, 22 to 45 dB below the speech
 
     def voice(self, rng: np.random.Generator) -> np.ndarray:
         """The voice before it meets the room."""
@@ -112,34 +71,21 @@ class RoomMixer(Mixer):
         if not self.rooms:
             return super().noise(rng)
         noise = np.zeros(self.length, np.float32)
-        for kind in rng.choice(
-            3, rng.integers(1, 4), p=(0.4, 0.25, 0.35) if self.synthetic_noise else (1, 0, 0)
-        ):
+        shares = (0.4, 0.25, 0.35) if self.synthetic_noise else (1, 0, 0)
+        for kind in rng.choice(3, rng.integers(1, 4), p=shares):
             if kind == 0:
-                layer = respeeded(self.pools.noise, rng, self.length)
+                layer = respeeded(self.pools.noise, rng, self.length, 0.4, 1.6)
+            elif kind == 1:
+                layer = distant_voices(self.pools.speech, rng, self.length)
             else:
-                layer = (
-                    distant_voices(self.pools.speech, rng, self.length)
-                    if kind == 1
-                    else restless(rng, self.length)
-                )
+                layer = restless(rng, self.length)
             noise += resonant(layer, rng, 12) * (10 ** rng.uniform(-0.7, 0) / rms(layer))
         noise = recoloured(noise, rng, -6, 14)
         return noise / rms(noise)
 
 
-# Sudden noise for training: knocks, clatter and taps, made from single recorded strokes. Our recorded noise
-# is mostly steady, and a model that has heard little else takes anything sudden for speech. This module
-# scatters short sounds over an example. It varies them widely, so that a model learns what impacts have in
-# common and not the few recordings that we have.
-
-
 def read_stroke(path: Path) -> np.ndarray:
-    """At most one second of a recording, from the moment of the hit, with a peak of 1.
-
-    A stroke is one hit, and many last only a few milliseconds. They are small enough to hold in memory, and
-    unlike the clips of a `Pool` they are always played from their start.
-    """
+    """At most one second of a recording, from the moment of the hit, with a peak of 1."""
     audio = read_mono(path)
     if not 0 < (peak := np.abs(audio).max(initial=0)) < np.inf:
         raise TvfError(f"{path}: an impact must be finite and not silent")
@@ -162,17 +108,15 @@ def load_strokes(entry: str, held_out: bool) -> Strokes:
 
 
 def _decay(rng: np.random.Generator, length: int, shortest_s: float, longest_s: float) -> np.ndarray:
-    """A sound comes from one of three places. Most are recorded strokes, played at another speed, which changes
-    the apparent size of the thing that was struck. Some are a few decaying tones, as a cup or a plate rings.
-    The rest are a moment of any recorded noise, made to die away.
-    """
     samples = log_uniform(rng, shortest_s, longest_s) * SAMPLE_RATE
     return np.exp(-np.minimum(np.arange(length) / samples, 30), dtype=np.float32)
 
 
 def _ringing(rng: np.random.Generator, length: int) -> np.ndarray:
+    """A few decaying tones, as a cup or a plate rings."""
     phase = 2 * np.pi * np.arange(length, dtype=np.float32) / SAMPLE_RATE
-    lowest_hz, longest_s = log_uniform(rng, 100, 3_000), log_uniform(rng, 0.004, 0.1)
+    lowest_hz = log_uniform(rng, 100, 3_000)
+    longest_s = log_uniform(rng, 0.004, 0.1)
     sound = rng.standard_normal(length, np.float32) * _decay(rng, length, 0.0005, 0.004)
     for _ in range(rng.integers(2, 9)):
         tone = np.sin(phase * log_uniform(rng, lowest_hz, 10_000))
@@ -181,21 +125,24 @@ def _ringing(rng: np.random.Generator, length: int) -> np.ndarray:
 
 
 def one_impact(strokes: Strokes, noise: Pool, rng: np.random.Generator) -> np.ndarray:
-    """A short sound with a peak of 1.
+    """A short sound with a peak of 1: a recorded stroke, a ringing, or a moment of any recorded noise.
 
-    Half of the recorded strokes are also damped, which turns a drum into a tap. Some sounds then bounce: they
-    strike again within 40 ms, as a key or a latch does.
+    Another speed changes the apparent size of what was struck, and damping turns a drum into a tap. Some
+    sounds strike again within 40 ms, as a key or a latch does.
     """
-    length, kind = SAMPLE_RATE // 2, rng.random()
+    length = SAMPLE_RATE // 2
+    kind = rng.random()
     if kind < 0.7:
         recorded = np.pad(strokes.sounds[rng.integers(len(strokes.sounds))], (0, 64))
         sound = soxr.resample(recorded, log_uniform(rng, 0.5, 2.5), 1.0, quality="QQ")[:length]
-        sound = sound * (_decay(rng, len(sound), 0.003, 0.06) if rng.random() < 0.5 else 1)
+        if rng.random() < 0.5:
+            sound = sound * _decay(rng, len(sound), 0.003, 0.06)
     elif kind < 0.85:
         sound = _ringing(rng, length)
     else:
         sound = looped(noise, rng, length) * _decay(rng, length, 0.002, 0.08)
-    for _ in range(rng.integers(1, 4) if rng.random() < 0.4 else 0):
+    bounces = rng.integers(1, 4) if rng.random() < 0.4 else 0
+    for _ in range(bounces):
         wait = int(log_uniform(rng, 0.002, 0.04) * SAMPLE_RATE)
         sound = rng.uniform(0.2, 1) * np.pad(sound, (0, wait)) + rng.random() * np.pad(sound, (wait, 0))
     return sound / (np.abs(sound).max() + 1e-10)
@@ -204,10 +151,7 @@ def one_impact(strokes: Strokes, noise: Pool, rng: np.random.Generator) -> np.nd
 def scattered(
     sounds: list[np.ndarray], rng: np.random.Generator, length: int, per_second: float
 ) -> np.ndarray:
-    """At least one of the sounds, at random moments and at levels up to 12 dB apart.
-
-    `scattered` places sounds at random moments. The typing test uses it too.
-    """
+    """At least one of the sounds, at random moments and at levels up to 12 dB apart."""
     audio = np.zeros(length, np.float32)
     for start in rng.integers(length, size=max(rng.poisson(per_second * length / SAMPLE_RATE), 1)):
         sound = sounds[rng.integers(len(sounds))][: length - start]
@@ -228,16 +172,14 @@ def impacts(strokes: Strokes, noise: Pool, rng: np.random.Generator, length: int
 
 
 def clicks(rng: np.random.Generator, length: int) -> np.ndarray:
-    """Typing, ticking or tapping at unit RMS: 2 to 12 strokes a second, each a press and a release.
-
-    A key makes a burst of noise that dies within milliseconds, and a softer one as it comes back up. All keys
-    of one keyboard ring at the same frequencies.
-    """
+    """Typing, ticking or tapping at unit RMS: 2 to 12 strokes a second, each a press and a softer release."""
     count = 1 + rng.poisson(log_uniform(rng, 2, 12) * length / SAMPLE_RATE)
-    decay, envelope = log_uniform(rng, 0.001, 0.015) * SAMPLE_RATE, np.zeros(length, np.float32)
+    decay = log_uniform(rng, 0.001, 0.015) * SAMPLE_RATE
     burst = np.exp(-np.arange(int(7 * decay), dtype=np.float32) / np.float32(decay))
+    envelope = np.zeros(length, np.float32)
     for press in rng.integers(length, size=count):
-        release, size = press + int(rng.uniform(0.04, 0.12) * SAMPLE_RATE), 10 ** rng.uniform(-0.6, 0)
+        release = press + int(rng.uniform(0.04, 0.12) * SAMPLE_RATE)
+        size = 10 ** rng.uniform(-0.6, 0)
         for start, height in ((press, size), (release, size * rng.uniform(0, 0.7))):
             stretch = envelope[start : start + len(burst)]
             stretch += height * burst[: len(stretch)]
@@ -245,12 +187,40 @@ def clicks(rng: np.random.Generator, length: int) -> np.ndarray:
     return strokes / rms(strokes)
 
 
-def opening(rng: np.random.Generator, length: int, wait: int) -> np.ndarray:
-    """A gain (length,) that is 1 from sample `wait` on. Before that: zeros, a fade, or 10 to 60 dB less.
+def steady_tone(rng: np.random.Generator, length: int) -> np.ndarray:
+    """The hum of the mains or a motor, or a whistle, at unit RMS. Unlike a note, it never moves."""
+    if rng.random() < 0.6:
+        freqs_hz = log_uniform(rng, 48, 125) * np.arange(1, rng.integers(3, 16))
+    else:
+        freqs_hz = np.array([log_uniform(rng, 400, 12_000)])
+    time_s = np.arange(length) / SAMPLE_RATE
+    tone = np.zeros(length, np.float32)
+    for harmonic, freq_hz in enumerate(freqs_hz, 1):
+        tone += rng.uniform(0.1, 1) / harmonic * np.sin(2 * np.pi * (freq_hz * time_s + rng.random()))
+    return tone / rms(tone)
 
-    Codecs begin with zeros, editors fade in, and a door opens on a street. Each is a gain that starts low and
-    ends at one.
+
+def in_a_room(voice: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """A voice as a microphone across a room hears it, at the same level, and the part of that to keep.
+
+    The room's tail is coloured noise that falls by 60 dB in 0.15 to 1.2 s, and lies from 8 dB above the direct
+    sound to 15 dB below. The part to keep has the same first 50 ms, and then decays within 0.3 s.
     """
+    decay_s = log_uniform(rng, 0.15, 1.2)
+    time_s = np.arange(int(decay_s * SAMPLE_RATE), dtype=np.float32) / SAMPLE_RATE
+    response = recoloured(rng.standard_normal(len(time_s), np.float32), rng, 0, 9)
+    response *= 1e-3 ** (time_s / decay_s) * (time_s > rng.uniform(0.001, 0.01))
+    # Set by the voice that comes out, since a coloured tail passes more of a voice than of white noise.
+    tail = fftconvolve(voice, response)[: len(voice)]
+    gain = 10 ** (rng.uniform(-15, 8) / 20) * rms(voice) / rms(tail)
+    hastening = 1e-3 ** ((time_s - 0.05).clip(0) * max(1 / 0.3 - 1 / decay_s, 0))
+    heard = voice + gain * tail
+    kept = voice + gain * fftconvolve(voice, response * hastening)[: len(voice)]
+    return heard * (rms(voice) / rms(heard)), kept * (rms(voice) / rms(heard))
+
+
+def opening(rng: np.random.Generator, length: int, wait: int) -> np.ndarray:
+    """A gain (length,) that is 1 from sample `wait` on. Before that: zeros, a fade, or 10 to 60 dB less."""
     gain = np.ones(length, np.float32)
     starts = (0.0, np.linspace(0, 1, wait) ** rng.uniform(1, 3), 10 ** (-rng.uniform(10, 60) / 20))
     gain[:wait] = starts[rng.integers(len(starts))]
@@ -260,10 +230,10 @@ def opening(rng: np.random.Generator, length: int, wait: int) -> np.ndarray:
 def jumped(noisy: np.ndarray, clean: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """The same example, with a start from silence or a jump in its noise.
 
-    Either the whole sound opens like that, or the noise alone does. In some of these examples the voice comes
-    late, or the model would learn that whatever breaks a silence is speech.
+    Sometimes the voice comes late, or the model would learn that whatever breaks a silence is speech.
     """
-    noise, length = noisy - clean, len(clean)
+    noise = noisy - clean
+    length = len(clean)
     if rng.random() < 0.4:
         delay = int(rng.uniform(0.1, 0.4) * length)
         clean = np.pad(clean[:-delay], (delay, 0))
@@ -275,7 +245,7 @@ def jumped(noisy: np.ndarray, clean: np.ndarray, rng: np.random.Generator) -> tu
 
 @dataclass(frozen=True)
 class EventMixer(RoomMixer):
-    """A `RoomMixer` with events in some of its examples. With every share at zero it draws the very same ones."""
+    """A `RoomMixer` with events in some of its examples."""
 
     songs: Pool | None = None
     singing_share: float = 0.0  # of examples whose voice comes from `songs`
@@ -283,29 +253,46 @@ class EventMixer(RoomMixer):
     click_share: float = 0.0  # whose noise is mostly clicks
     strokes: Strokes | None = None
     impact_share: float = 0.0  # whose noise has impacts, made from `strokes`
+    tone_share: float = 0.0  # whose noise has a hum or a whistle
+    echo_share: float = 0.0  # whose talker is across a room
+    tunes: Pool | None = None
+    music_share: float = 0.0  # that hold music from `tunes` in place of a voice, with little noise
 
     def voice(self, rng: np.random.Generator) -> np.ndarray:
         """Speech, or singing at 0.7 to 1.4 times its speed."""
         if self.songs is None or rng.random() >= self.singing_share:
             return super().voice(rng)
-        pause, speed = int(max(rng.uniform(-0.25, 0.35), 0) * self.length), log_uniform(rng, 0.7, 1.4)
+        pause = int(max(rng.uniform(-0.25, 0.35), 0) * self.length)
+        speed = log_uniform(rng, 0.7, 1.4)
         song = looped(self.songs, rng, int(self.length * speed) + 8)
         varied = recoloured(soxr.resample(song, speed, 1.0, quality="QQ"), rng, -8, 8)
         return np.pad(varied[: self.length - pause] * (rms(song) / rms(varied)), (pause, 0))
 
     def noise(self, rng: np.random.Generator) -> np.ndarray:
-        """The room's noise, which may lie beneath impacts or clicks."""
+        """The room's noise, which may lie beneath impacts, clicks or a tone."""
         noise = super().noise(rng)
         if self.strokes and rng.random() < self.impact_share:
             bed = noise * 10 ** (-rng.uniform(-8, 55) / 20)
             noise = impacts(self.strokes, self.pools.noise, rng, self.length) + bed
-            return noise / rms(noise)
-        if not self.click_share or rng.random() >= self.click_share:
+        elif self.click_share and rng.random() < self.click_share:
+            noise = clicks(rng, self.length) + noise * 10 ** (-rng.uniform(0, 40) / 20)
+        elif self.tone_share and rng.random() < self.tone_share:
+            noise = steady_tone(rng, self.length) + noise * 10 ** (-rng.uniform(0, 40) / 20)
+        else:
             return noise
-        noise = clicks(rng, self.length) + noise * 10 ** (-rng.uniform(0, 40) / 20)
         return noise / rms(noise)
 
     def example(self, number: int) -> tuple[np.ndarray, np.ndarray]:
         """Noisy and clean audio, each (length,) in float32."""
-        rng, pair = np.random.default_rng([self.seed, number, 1]), super().example(number)
-        return jumped(*pair, rng) if rng.random() < self.jump_share else pair
+        noisy, clean = super().example(number)
+        noise = noisy - clean
+        rng = np.random.default_rng([self.seed, number, 2])
+        if self.tunes and rng.random() < self.music_share:
+            music = recoloured(respeeded(self.tunes, rng, self.length, 0.6, 1.5), rng, -8, 8)
+            clean = resonant(music, rng, 8) * (rms(clean) / rms(music))
+            noisy = clean + noise * min(1, 10 ** (-rng.uniform(20, 60) / 20) * rms(clean) / rms(noise))
+        elif rng.random() < self.echo_share:
+            heard, clean = in_a_room(clean, rng)
+            noisy = heard + noise
+        rng = np.random.default_rng([self.seed, number, 1])
+        return jumped(noisy, clean, rng) if rng.random() < self.jump_share else (noisy, clean)
