@@ -28,7 +28,7 @@ from tvf.data.testsets import (
 )
 from tvf.errors import TvfError, naming, require, suggestion
 from tvf.evaluation.scores import BASELINES
-from tvf.files import check_digits, read_text
+from tvf.files import read_text
 from tvf.hearing.audiograms import STANDARD
 from tvf.models.architecture import Architecture
 from tvf.models.families import CUSTOM
@@ -145,7 +145,6 @@ class Profile:
 
 
 def _parsed(name: str, text: str, kind: Any) -> Any:
-    check_digits(text)
     text = text.strip()
     text = text[1:-1] if re.fullmatch(r'"[^"]*"|\'[^\']*\'', text) else text
     if get_origin(kind) is tuple:
