@@ -6,7 +6,7 @@ A hard test is not stored. Each item remixes its own pair when it is read, as ch
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -23,14 +23,38 @@ from tvf.data.events import RoomMixer, read_stroke, scattered
 from tvf.data.folders import pair_names, paired_files
 from tvf.data.mixing import SPEECH_DBFS, at_snr
 from tvf.data.pools import Clip, rms
-from tvf.errors import TvfError
+from tvf.errors import TvfError, naming
 from tvf.files import atomic, file_digest, key_of
 from tvf.filters.bands import SAMPLE_RATE
-from tvf.media.reading import read_mono
+from tvf.media.reading import open_audio, read_mono
 from tvf.project import ASSETS, data_folder
 
 TESTS = {"standard": None, "hard_-5": -5.0, "hard_0": 0.0, "hard_5": 5.0}
 SLACK = SAMPLE_RATE // 10
+SPEECH_RATE = 16_000  # of LibriSpeech, and of the small baselines
+
+
+def _rate_of(path: Path) -> int:
+    with naming(path), open_audio(path) as recording:
+        return recording.rate
+
+
+def _read_16k(path: Path) -> np.ndarray:
+    """A recording as mono at 16 kHz. One of that rate keeps its own samples."""
+    with naming(path), open_audio(path, repeatable=True) as recording:
+        audio = np.concatenate([*recording.blocks]).mean(axis=1).astype(np.float32)
+    return audio if recording.rate == SPEECH_RATE else soxr.resample(audio, recording.rate, SPEECH_RATE)
+
+
+def _at_usual_level(speech: np.ndarray) -> np.ndarray:
+    return speech * (10 ** (SPEECH_DBFS / 20) / rms(speech))
+
+
+def _mixed_at_16k(utterance: Path, noise: np.ndarray, snr_db: float) -> np.ndarray:
+    """An utterance's own samples, in 48 kHz noise of the same duration."""
+    return at_snr(
+        _at_usual_level(_read_16k(utterance)), soxr.resample(noise, SAMPLE_RATE, SPEECH_RATE), snr_db
+    )
 
 
 def same_length(clean: np.ndarray, other: np.ndarray) -> np.ndarray:
@@ -56,6 +80,19 @@ class Item:
         clean = read_mono(self.clean, longest_s)
         noisy = same_length(clean, read_mono(self.noisy, longest_s))
         return clean, noisy if self.snr_db is None else at_snr(clean, noisy - clean, self.snr_db)
+
+    @cached_property
+    def is_16k(self) -> bool:
+        """Whether its speech was recorded at 16 kHz, so that `noisy_16k` can give it untouched."""
+        return _rate_of(self.noisy) == SPEECH_RATE
+
+    def noisy_16k(self) -> np.ndarray:
+        """The noisy audio at 16 kHz, with no trip through 48 kHz, which would empty its top bins."""
+        noisy = _read_16k(self.noisy)
+        if self.snr_db is None:
+            return noisy
+        clean = _read_16k(self.clean)
+        return at_snr(clean, same_length(clean, noisy) - clean, self.snr_db)
 
     def key(self) -> str:
         """Changes with either file and with the ratio."""
@@ -192,6 +229,8 @@ class Remix(Item):
         }
         return clean * scales[self.reading.level], mixture * scales[self.reading.level]
 
+    is_16k = False  # the readings are of a test at 48 kHz
+
     def key(self) -> str:
         """Changes with the files, the ratio and the reading."""
         return key_of(
@@ -218,7 +257,6 @@ def remixed(pairs: list[Item], snr_db: float, reading: str) -> list[Item]:
 
 EVERYDAY_SNRS_DB = (-5.0, 0.0, 5.0, 10.0, 15.0)
 LENGTHS_S = (1.5, 7.0)
-SPEECH_RATE = 16_000
 
 
 def in_speech_band(audio: np.ndarray) -> np.ndarray:
@@ -231,8 +269,11 @@ def in_speech_band(audio: np.ndarray) -> np.ndarray:
 
 
 @lru_cache(maxsize=16)
-def _noise(path: Path) -> np.ndarray:
-    return in_speech_band(read_mono(path))
+def _noise(path: Path) -> tuple[np.ndarray, np.ndarray]:
+    """A recording of noise as it is, and in the band of the speech, both of one length."""
+    whole = read_mono(path)
+    narrow = in_speech_band(whole)
+    return same_length(narrow, whole), narrow
 
 
 @dataclass(frozen=True)
@@ -244,15 +285,24 @@ class Mixture(Item):
 
     def read(self, longest_s: float = np.inf) -> tuple[np.ndarray, np.ndarray]:
         """The clean and the noisy audio at 48 kHz."""
-        clean, noise = read_mono(self.clean, longest_s), _noise(self.noisy)
+        clean, noise = read_mono(self.clean, longest_s), _noise(self.noisy)[1]
         clean = clean * (10 ** (SPEECH_DBFS / 20) / rms(clean))
         if self.tone_db is not None:
             tone = coloured(np.random.default_rng(int(1e6 * self.place)), len(clean))
             clean = at_snr(clean, tone, -self.tone_db)
-        start = int(self.place * max(len(noise) - len(clean), 0))
-        return clean, at_snr(
-            clean, np.resize(noise[start : start + len(clean)], len(clean)), self.snr_db or 0
-        )
+        return clean, at_snr(clean, self._excerpt(noise, len(clean)), self.snr_db or 0)
+
+    def _excerpt(self, noise: np.ndarray, length: int) -> np.ndarray:
+        start = int(self.place * max(len(noise) - length, 0))
+        return np.resize(noise[start : start + length], length)
+
+    @cached_property
+    def is_16k(self) -> bool:
+        return self.tone_db is None and _rate_of(self.clean) == SPEECH_RATE
+
+    def noisy_16k(self) -> np.ndarray:
+        length = len(read_mono(self.clean))
+        return _mixed_at_16k(self.clean, self._excerpt(_noise(self.noisy)[0], length), self.snr_db or 0)
 
     def key(self) -> str:
         """Changes with either file, the ratio, the excerpt and the tone."""
@@ -351,6 +401,16 @@ class Typing(Item):
         clean = clean * (10 ** (SPEECH_DBFS / 20) / rms(clean))
         sounds = [in_speech_band(read_stroke(path)) for path in self.keys]
         return clean, at_snr(clean, scattered(sounds, rng, len(clean), STROKES_PER_SECOND), self.snr_db or 0)
+
+    @cached_property
+    def is_16k(self) -> bool:
+        return _rate_of(self.clean) == SPEECH_RATE
+
+    def noisy_16k(self) -> np.ndarray:
+        length = len(read_mono(self.clean))
+        sounds = [read_stroke(path) for path in self.keys]
+        strokes = scattered(sounds, np.random.default_rng(self.seed), length, STROKES_PER_SECOND)
+        return _mixed_at_16k(self.clean, strokes, self.snr_db or 0)
 
     def key(self) -> str:
         """Changes with any recording, the ratio and the seed."""

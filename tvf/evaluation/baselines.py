@@ -102,12 +102,14 @@ def _frame_by_frame(audio: np.ndarray, model: Path, window: np.ndarray) -> np.nd
     return soxr.resample(y[hop:].astype(np.float32), WIDEBAND, SAMPLE_RATE)
 
 
-def gtcrn(audio: np.ndarray, model: Path) -> np.ndarray:
-    """GTCRN, which works at 16 kHz, frame by frame. 48 kHz in and out."""
-    return _frame_by_frame(wideband(audio), model, np.sqrt(get_window("hann", 512)))[: len(audio)]
+def gtcrn(audio: np.ndarray, model: Path, rate: int = SAMPLE_RATE) -> np.ndarray:
+    """GTCRN. It takes audio at 48 or 16 kHz, and gives 48 kHz."""
+    slower = audio if rate == WIDEBAND else wideband(audio)
+    output = _frame_by_frame(slower, model, np.sqrt(get_window("hann", 512)))
+    return output[: len(audio) * SAMPLE_RATE // rate]
 
 
-def ulunas(audio: np.ndarray, model: Path) -> np.ndarray:
+def ulunas(audio: np.ndarray, model: Path, rate: int = SAMPLE_RATE) -> np.ndarray:
     """UL-UNAS, the successor of GTCRN, in the same way."""
-    slower = resample_poly(audio, WIDEBAND, SAMPLE_RATE)
-    return _frame_by_frame(slower, model, get_window("hann", 512))[: len(audio)]
+    output = _frame_by_frame(resample_poly(audio, WIDEBAND, rate), model, get_window("hann", 512))
+    return output[: len(audio) * SAMPLE_RATE // rate]
