@@ -134,7 +134,8 @@ def folder_system(name: str, folder: Path) -> System:
 
 SAVE_EVERY_S = 10
 
-Wish = tuple[System, Measure]
+Task = tuple[System, Measure]
+Wish = Task
 
 
 def _measure(measure: Measure, clean: np.ndarray, outputs: list[np.ndarray], rows: list[Row]) -> None:
