@@ -2,15 +2,18 @@
 
 import os
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
 import soundfile
 
 from tvf.data import download as digest_cache
-from tvf.data.corpora import load_corpus, load_pool, split_of
-from tvf.data.folders import paired
-from tvf.data.testsets import load_tests
+from tvf.data.corpora import hold_out, load_corpus, load_pool, split_of
+from tvf.data.folders import folder_clips, paired
+from tvf.data.pools import Clip, without_silence
+from tvf.data.testsets import load_tests, mixtures
+from tvf.errors import TvfError
 from tvf.files import file_digest
 
 SPEAKERS = ("ann", "bo", "cy")
@@ -148,3 +151,47 @@ def test_training_first_says_what_it_found_and_what_it_skipped(tmp_path, tvf_com
     assert code == 0 and "Training speech: 2 speakers, 4 files" in said
     assert "Validation speech: 1 speakers, 2 files" in said
     assert "shorter than 0.2 s: 1, such as" in said and "blip.wav" in said and "notes.txt" in said
+
+
+def test_validation_speakers_are_disjoint(assets):
+    train, validation = split_of(str(assets / "data/mini/speech"), "speech")
+    assert (len(train), len(validation)) == (120, 30)
+    assert not {clip.path.parent for clip in train} & {clip.path.parent for clip in validation}
+
+
+def test_the_test_speakers_cannot_be_trained_on(assets):
+    with pytest.raises(TvfError, match="never trained on"):
+        load_corpus([str(assets / "data/mini/test/clean")], ["sample"])
+    with pytest.raises(TvfError, match="may be trained on"):
+        load_corpus(["sample"], ["valentini-test"])
+
+
+@pytest.mark.filterwarnings("ignore:.*speaker of its own")
+def test_unusable_folders_are_refused(tmp_path):
+    with pytest.raises(TvfError, match="no audio"):
+        folder_clips(tmp_path)
+    soundfile.write(tmp_path / "one.wav", np.zeros(48_000), 48_000)
+    with pytest.raises(TvfError, match="at least two"):
+        hold_out(folder_clips(tmp_path), "speakers")
+    soundfile.write(tmp_path / "two.wav", np.zeros(47_000), 48_000)
+    with pytest.raises(TvfError, match="silent"):
+        load_corpus([str(tmp_path)], ["sample"])
+
+
+def test_the_everyday_test_can_be_neither_trained_on_nor_made_of_training_data():
+    for speech, noise in ((["librispeech-test"], ["sample"]), (["sample"], ["moodist"])):
+        with pytest.raises(TvfError, match="may be trained on"):
+            load_corpus(speech, noise)
+    items = mixtures(["sample"], ["sample"], 20)
+    trained = {clip.path for role in ("speech", "noise") for clip in split_of("sample", role)[0]}
+    assert trained.isdisjoint(path for item in items for path in (item.clean, item.noisy))
+    assert len({(item.noisy, item.snr_db) for item in items}) == 5 * len({item.noisy for item in items})
+
+
+def test_speakers_are_split_in_the_papers_proportion():
+    training, validation = hold_out([Clip(Path(), f"p{n}") for n in range(56)], "speakers")
+    assert (len(training), len(validation)) == (44, 12)
+
+
+def test_the_silence_round_a_noise_is_dropped():
+    assert len(without_silence(np.concatenate([np.ones(4_800), np.zeros(48_000)]))) == 4_800

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from tvf.data.download import Source, digests, known_names, location, matches, select, source_files
+from tvf.data.download import Source, digests, known_names, matches, select, source_files, source_folder
 from tvf.data.folders import folder_clips, is_paired, pair_speakers, paired_files
 from tvf.data.pools import Clip, Pool
 from tvf.errors import TvfError
@@ -35,26 +35,23 @@ def hold_out(clips: list[Clip], what: str, training: int = 0, validation: int = 
         raise TvfError(f"{what}: found {len(groups)}, but need at least two, so that one can be held out")
     if not 0 < training + validation <= len(groups):
         training, validation = len(groups), max(1, round(VALIDATION_SHARE * len(groups)))
-    held, used = set(groups[:validation]), set(groups[validation : validation + training])
+    held = set(groups[:validation])
+    used = set(groups[validation : validation + training])
     return [clip for clip in clips if clip.group in used], [clip for clip in clips if clip.group in held]
 
 
 def _split_folder(clips: list[Clip], role: str, folder: Path, **counts: int) -> Split:
-    """A user's folder has no manifest, so its speakers are read from its layout. A folder may also hold a copy
-    of part of itself, under another name. If a recording and its copy would land on different sides, each
-    copy joins the speaker of its original, and the split is made again.
-    """
-    groups, what = (
-        {clip.group for clip in clips},
-        f"{'speakers' if role == 'speech' else f'{role} groups'} in {folder}",
-    )
+    """Split a user's folder. If a recording and its copy would land on different sides, the copy joins it."""
+    groups = {clip.group for clip in clips}
+    what = f"speakers in {folder}" if role == "speech" else f"{role} groups in {folder}"
     if role == "speech" and not counts and 1 < len(groups) == len(clips):
         warnings.warn(
             f"{folder}: each file counts as a speaker of its own, so a voice may be on both sides of the split; "
             "give each speaker a subfolder",
             stacklevel=2,
         )
-    known, originals = digests(clip.path for clip in clips), dict[str, Clip]()
+    known = digests(clip.path for clip in clips)
+    originals: dict[str, Clip] = {}
     for clip in sorted(clips, key=lambda clip: len(clip.path.parts)):
         originals.setdefault(known[clip.path], clip)
     if copies := [clip.path for clip in clips if originals[known[clip.path]].group != clip.group]:
@@ -69,10 +66,7 @@ def _split_folder(clips: list[Clip], role: str, folder: Path, **counts: int) -> 
 
 
 def _paired_split(folder: Path, role: str, **counts: int) -> Split:
-    """Speech is the clean side; noise is noisy minus clean. Both are split by speaker.
-
-    A corpus of clean and noisy pairs supplies both roles: its noise is the difference of the two.
-    """
+    """Speech is the clean side; noise is noisy minus clean. Both are split by speaker."""
     pairs = paired_files(folder)
     speech = _split_folder(
         [Clip(*entry) for entry in pair_speakers(pairs).items()], "speech", folder, **counts
@@ -85,17 +79,6 @@ def _paired_split(folder: Path, role: str, **counts: int) -> Split:
         for side in speakers
     )
     return training, validation
-
-
-def source_folder(source: Source) -> Path:
-    """Where a source of the manifest lies.
-
-    For a source of the manifest, the manifest says which files validate.
-    """
-    folder = location(source)
-    if folder is None:
-        raise TvfError(f"{source.name}: not here yet; run: tvf data download {source.name}")
-    return folder
 
 
 def _source_split(source: Source, role: str) -> Split:
@@ -120,17 +103,12 @@ def unused_speakers(entries: Sequence[str]) -> list[str]:
 
 
 def split_of(entry: str, role: str) -> Split:
-    """Training and validation clips of one entry: "sample", a name in the manifest, or a folder.
-
-    Every kind of entry comes to the same thing, two lists of clips.
-    """
-    if entry == "sample" or entry not in known_names():
+    """Training and validation clips of one entry: "sample", a name in the manifest, or a folder."""
+    if entry not in known_names():
         folder = ASSETS / "sample" / role if entry == "sample" else Path(entry).expanduser()
-        return (
-            _paired_split(folder, role)
-            if is_paired(folder)
-            else _split_folder(folder_clips(folder), role, folder)
-        )
+        if is_paired(folder):
+            return _paired_split(folder, role)
+        return _split_folder(folder_clips(folder), role, folder)
     splits = [_source_split(source, role) for source in select([entry]) if source.role in (role, "pairs")]
     if not splits:
         raise TvfError(f"'{entry}' has no {role} that may be trained on")
@@ -139,12 +117,7 @@ def split_of(entry: str, role: str) -> Split:
 
 @dataclass(frozen=True)
 class Pools:
-    """The speech and the noise on one side of the split.
-
-    A corpus is speech and noise on both sides of the split. Singing is no part of it: a recipe that wants
-    some loads its own pool, from the side that `held_out` names, and the other recipes' keys do not depend on
-    it.
-    """
+    """The speech and the noise on one side of the split. A recipe loads any singing or music itself."""
 
     speech: Pool
     noise: Pool
@@ -166,9 +139,7 @@ class Corpus:
 
 
 def _without_held_out(training: list[Clip], validation: list[Clip]) -> list[Clip]:
-    """Two entries can overlap too, as when one folder lies inside another. A recording that one entry holds out
-    is then left out of training.
-    """
+    """The training clips, less any that an overlapping entry holds out."""
     known = digests(clip.path for clip in (*training, *validation))
     held = {known[clip.path] for clip in validation}
     if copies := [clip.path for clip in training if known[clip.path] in held]:
@@ -179,15 +150,10 @@ def _without_held_out(training: list[Clip], validation: list[Clip]) -> list[Clip
 
 @dataclass(frozen=True)
 class NoiseMix:
-    """How several entries of noise are combined.
-
-    Two options concern only the noise. A huge collection would drown a small one, so each entry can be given
-    a fixed share of the draws. And the noise of the DNS Challenge draws on DEMAND, the collection that
-    Valentini's test noise comes from. Files that are named after DEMAND or one of its places can be left out.
-    """
+    """How several entries of noise are combined."""
 
     shares: tuple[float, ...] = ()  # one for each entry; with none, longer entries are drawn more often
-    skip_demand: bool = False
+    skip_demand: bool = False  # DNS noise draws on DEMAND, as Valentini's test noise does
 
 
 DEMAND = re.compile(
@@ -213,21 +179,19 @@ def _without_demand(entry: str, split: Split) -> Split:
 
 
 def load_pool(entries: Sequence[str], role: str, held_out: bool, mix: NoiseMix | None = None) -> Pool:
-    """The speech, noise or singing on the training side of some entries, or on their validation side.
-
-    Loading is the last place to catch a test speaker on the way into training.
-    """
-    mix, splits = mix or NoiseMix(), [split_of(entry, role) for entry in entries]
-    splits = list(map(_without_demand, entries, splits)) if mix.skip_demand else splits
+    """The speech, noise or singing on the training side of some entries, or on their validation side."""
+    mix = mix or NoiseMix()
+    splits = [split_of(entry, role) for entry in entries]
+    if mix.skip_demand:
+        splits = list(map(_without_demand, entries, splits))
     clips = [replace(clip, part=part) for part, split in enumerate(splits) for clip in split[held_out]]
     if not held_out and len(entries) > 1 and not known_names().issuperset(entries):
         clips = _without_held_out(clips, [clip for _, validation in splits for clip in validation])
     if not clips:
         raise TvfError(f"{', '.join(entries)}: no {role} for {'validation' if held_out else 'training'}")
-    if leaked := [
-        clip.path for clip in clips if {clip.path.stem.split("_")[0], clip.group} & set(TEST_SPEAKERS)
-    ]:
-        raise TvfError(f"{leaked[0]}: belongs to a Valentini test speaker, and is never trained on")
+    for clip in clips:
+        if clip.group in TEST_SPEAKERS or clip.path.stem.split("_")[0] in TEST_SPEAKERS:
+            raise TvfError(f"{clip.path}: belongs to a Valentini test speaker, and is never trained on")
     return Pool(clips, gate=role == "noise", shares=mix.shares)
 
 
@@ -248,11 +212,7 @@ def load_corpus(speech: Sequence[str], noise: Sequence[str], mix: NoiseMix | Non
 
 
 def _unread(entry: str) -> list[Path]:
-    """The files of a user's folder that are not audio.
-
-    Before a run begins, the user is told what was found. A wrong count of speakers or hours shows at once
-    that a folder was misread.
-    """
+    """The files of a user's folder that are not audio."""
     folder = Path(entry).expanduser()
     if entry == "sample" or entry in known_names():
         return []
@@ -261,7 +221,8 @@ def _unread(entry: str) -> list[Path]:
 
 def corpus_summary(corpus: Corpus, entries: Sequence[str] = ()) -> str:
     """The speakers, hours and files on each side, and whatever was skipped in these entries, with the reason."""
-    lines, silent = [], list[Path]()
+    lines = []
+    silent: list[Path] = []
     for name, side in (("Training", corpus.train), ("Validation", corpus.validation)):
         speech, noise = (
             f"{len(p.index):,} files, {p.seconds / 3600:.3f} h" for p in (side.speech, side.noise)
@@ -270,10 +231,12 @@ def corpus_summary(corpus: Corpus, entries: Sequence[str] = ()) -> str:
         lines.append(f"{name} noise: {len(side.noise.groups)} groups, {noise}")
         silent += side.speech.skipped + side.noise.skipped
     unread = [path for entry in dict.fromkeys(entries) for path in _unread(entry)]
-    for reason, paths in (
-        ("are silent or shorter than 0.2 s", silent),
-        ("are not named as audio", unread),
-    ):
-        lines += [f"Skipped files that {reason}: {len(paths):,}, such as {paths[0]}"] if paths else []
-    lines += [f"Left out the speakers {', '.join(left)}"] if (left := unused_speakers(entries)) else []
+    for reason, paths in {
+        "are silent or shorter than 0.2 s": silent,
+        "are not named as audio": unread,
+    }.items():
+        if paths:
+            lines.append(f"Skipped files that {reason}: {len(paths):,}, such as {paths[0]}")
+    if left := unused_speakers(entries):
+        lines.append(f"Left out the speakers {', '.join(left)}")
     return "\n".join(lines)

@@ -1,26 +1,26 @@
-"""Fetching, verifying and adopting the corpora of the manifest.
+"""Fetching, verifying and adopting the sources of `data/manifest.toml`.
 
-`data/manifest.toml` lists every source with its address, licence and checksum.
+A source counts as present only once it has a *receipt*, which is written after every file has been checked.
+So an interrupted download leaves nothing that looks complete.
 """
 
 import hashlib
 import json
 import shutil
-import sys
 import tarfile
 import time
 import tomllib
 import zipfile
 import zlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
-from functools import partial
-from http import HTTPStatus
+from functools import cache
 from pathlib import Path, PurePosixPath
-from typing import Any, NamedTuple
+from tempfile import TemporaryDirectory
 
+import msgspec
 import pooch
 from tqdm import tqdm
 
@@ -28,44 +28,31 @@ from tvf.errors import TvfError, suggestion
 from tvf.files import file_digest, write_text
 from tvf.project import PROJECT, data_folder
 
-# The SHA-256 of many files, without reading those that have not changed. A run is keyed by the contents of
-# its recordings. Hashing tens of gigabytes at every start would take minutes, so each digest is stored with
-# the file's size and times, and is reused while those stay the same. `tvf data verify` does not use this
-# shortcut.
-
-# A disk's clock ticks coarsely, so a file that was written a moment ago could change again without its times
-# moving. Its digest is not stored yet.
-SETTLED_S = 2
-
-
-class _Known(NamedTuple):
-    stamp: list[int]  # the size, and the times of the last changes
-    digest: str
+FORMAT = 1  # of a receipt
+RETRIES = 3
+SETTLED_S = 2  # a disk's clock ticks coarsely, so a newer file could change again without its times moving
 
 
 def digests(paths: Iterable[Path]) -> dict[Path, str]:
-    """The digest of each file."""
-    store, known, found = data_folder() / "decoded" / "digests.json", dict[str, _Known](), {}
-    with suppress(OSError, ValueError, TypeError, AttributeError):  # it is only a cache
-        known = {
-            name: _Known(*entry) for name, entry in json.loads(store.read_text(encoding="utf-8")).items()
-        }
-    before = dict(known)
+    """The SHA-256 of each file. One whose size and times have not changed is not read again."""
+    store = data_folder() / "decoded" / "digests.json"
+    known: dict[str, tuple[list[int], str]] = {}
+    with suppress(OSError, ValueError):  # it is only a cache
+        known = msgspec.json.decode(store.read_bytes(), type=dict[str, tuple[list[int], str]])
+    found = {}
+    fresh = {}
     for path in tqdm(dict.fromkeys(paths), "hashing", unit="file", delay=2, leave=False, disable=None):
-        status, name = path.stat(), str(path.absolute())
+        status = path.stat()
         stamp = [status.st_size, status.st_mtime_ns, status.st_ctime_ns]
-        found[path] = (
-            known[name].digest if name in known and known[name].stamp == stamp else file_digest(path)
-        )
-        if time.time() - max(status.st_mtime, status.st_ctime) > SETTLED_S:
-            known[name] = _Known(stamp, found[path])
-    if known != before:
+        known_stamp, found[path] = known.get(str(path.absolute()), ([], ""))
+        if known_stamp != stamp:
+            found[path] = file_digest(path)
+            if time.time() - max(status.st_mtime, status.st_ctime) > SETTLED_S:
+                fresh[str(path.absolute())] = (stamp, found[path])
+    if fresh:
         with suppress(OSError, TvfError):
-            write_text(store, json.dumps(known))
+            write_text(store, json.dumps(known | fresh))
     return found
-
-
-FORMAT = 1
 
 
 @dataclass(frozen=True)
@@ -97,6 +84,7 @@ def matches(name: str, patterns: list[str]) -> bool:
     return any(fnmatchcase(name, pattern) for pattern in patterns)
 
 
+@cache
 def manifest() -> dict[str, Source]:
     """Every source that the project knows, by name."""
     entries = tomllib.loads((PROJECT / "data" / "manifest.toml").read_text(encoding="utf-8"))["sources"]
@@ -110,19 +98,15 @@ def known_names() -> set[str]:
 
 def select(names: list[str]) -> list[Source]:
     """The sources that go by these names or belong to groups of these names."""
-    sources, known = manifest().values(), known_names()
+    known = known_names()
     for name in names:
         if name not in known:
             raise TvfError(f"unknown corpus '{name}'; {suggestion(name, known)}")
-    return [source for source in sources if {source.name, *source.groups} & set(names)]
+    return [source for source in manifest().values() if {source.name, *source.groups} & set(names)]
 
 
 def source_files(source: Source, folder: Path) -> list[str]:
-    """Relative paths of the source's files in a folder, sorted.
-
-    A source counts as present only once it has a *receipt*, and the receipt is written last, after every file
-    has been checked. An interrupted download therefore leaves nothing that looks complete.
-    """
+    """Relative paths of the source's files in a folder, sorted."""
     names = (path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file())
     return sorted(filter(source.wants, names))
 
@@ -146,9 +130,9 @@ def folder_digest(source: Source, folder: Path, expected: str | None, quick: boo
     return digest
 
 
-def _receipt(source: Source) -> dict[str, Any] | None:
+def _receipt(source: Source) -> dict[str, str]:
     path = data_folder() / f"{source.name}.json"
-    return json.loads(path.read_text(encoding="utf-8")) if path.is_file() else None
+    return json.loads(path.read_text(encoding="utf-8")) if path.is_file() else {}
 
 
 def _write_receipt(source: Source, folder: str, digest: str) -> None:
@@ -163,12 +147,18 @@ def location(source: Source) -> Path | None:
     return folder if folder and folder.is_dir() else None
 
 
+def source_folder(source: Source) -> Path:
+    """The same, for a source that must be here."""
+    folder = location(source)
+    if folder is None:
+        raise TvfError(f"{source.name}: not here yet; run: tvf data download {source.name}")
+    return folder
+
+
 def verify(source: Source, quick: bool = False) -> Path:
     """Check every byte of a source again, or with `quick` only the files that have changed. Returns its folder."""
-    folder, receipt = location(source), _receipt(source)
-    if folder is None or receipt is None:
-        raise TvfError(f"{source.name}: not here yet; run: tvf data download {source.name}")
-    folder_digest(source, folder, receipt["digest"], quick)
+    folder = source_folder(source)
+    folder_digest(source, folder, _receipt(source)["digest"], quick)
     return folder
 
 
@@ -179,75 +169,40 @@ def adopt(source: Source, folder: Path) -> None:
     _write_receipt(source, str(folder.resolve()), folder_digest(source, folder, source.digest))
 
 
-# Connections drop and servers have bad minutes, so a failed download is tried again after a growing pause. A
-# refusal such as "not found" will not mend, and is reported at once.
-PAUSES_S = (1, 4, 15)
-
-
-def _with_retries(url: str, checksum: str | None, target: Path) -> Path:
-    pooch.get_logger().setLevel("WARNING")
-    fetch = partial(pooch.retrieve, url, checksum, fname=target.name, path=target.parent, progressbar=True)
-    for pause_s in PAUSES_S:
-        try:
-            return Path(fetch())
-        except (OSError, ValueError) as error:  # pooch reports a wrong checksum as a ValueError
-            status = getattr(getattr(error, "response", None), "status_code", 0)
-            if 400 <= status < 500 and status not in (
-                HTTPStatus.REQUEST_TIMEOUT,
-                HTTPStatus.TOO_MANY_REQUESTS,
-            ):
-                raise
-            tqdm.write(f"{target.name}: the download failed; trying again in {pause_s} s", file=sys.stderr)
-            time.sleep(pause_s)
-    return Path(fetch())
-
-
 def _retrieve(entry: dict[str, str], mirror: str | None, scratch: Path) -> Path:
     """One archive or file, from its address or from a mirror that holds it under the same last name."""
-    name, checksum = entry.get("name") or entry["url"].rsplit("/", 1)[1], entry.get("checksum")
+    name = entry.get("name") or entry["url"].rsplit("/", 1)[1]
+    checksum = entry.get("checksum")
     if mirror and "://" not in mirror:
         path = Path(mirror) / name
         if not path.is_file():
             raise TvfError(f"{path} is missing")
         pooch.hashes.hash_matches(str(path), checksum, strict=True)
         return path
-    return _with_retries(f"{mirror.rstrip('/')}/{name}" if mirror else entry["url"], checksum, scratch / name)
+    url = f"{mirror.rstrip('/')}/{name}" if mirror else entry["url"]
+    fetcher = pooch.Pooch(scratch, "", {name: checksum}, {name: url}, retry_if_failed=RETRIES)
+    return Path(fetcher.fetch(name, progressbar=True))
 
 
-def _members(archive: Path) -> Iterator[tuple[str, Callable[[], bytes]]]:
-    """Each file of a .zip or .tar.gz archive: its name, and a function that reads it.
-
-    Only regular files that the source wants leave an archive, and only by a relative path with no hidden
-    part, so that none can land outside the folder.
-    """
-    if archive.suffix == ".zip":
-        with zipfile.ZipFile(archive) as zipped:
-            yield from ((name, partial(zipped.read, name)) for name in zipped.namelist())
-        return
-    with tarfile.open(archive, "r|gz") as tar:
-        for member in tar:
-            if member.isfile() and (contents := tar.extractfile(member)):
-                yield member.name, contents.read
-
-
-def _unpack(source: Source, archive: Path, entry: dict[str, str], target: Path) -> None:
-    """Copy the wanted files out of an archive, dropping the `strip` prefix from their paths."""
+def _unpack(source: Source, archive: Path, strip: str, target: Path) -> None:
+    """Put the wanted files of an archive in `target`, without the prefix `strip`. Any other file is copied."""
     if not archive.name.endswith((".zip", ".tar.gz")):
         shutil.copyfile(archive, target / archive.name)
         return
-    prefix = entry.get("strip", "")
-    for member, read in tqdm(_members(archive), desc=f"unpacking {source.name}", leave=False, disable=None):
-        name = member.removeprefix(prefix)
-        if member.startswith(prefix) and not name.startswith("/") and source.wants(name):
+    unpacker = pooch.Unzip if archive.suffix == ".zip" else pooch.Untar
+    with TemporaryDirectory(dir=target.parent.absolute()) as unpacked:
+        unpacker([strip] if strip else None, unpacked)(str(archive), "download", None)
+        for name in source_files(source, Path(unpacked, strip)):
             (target / name).parent.mkdir(parents=True, exist_ok=True)
-            (target / name).write_bytes(read())
+            Path(unpacked, strip, name).replace(target / name)
 
 
 def download(source: Source, mirror: str | None = None) -> Path:
-    """Fetch a source unless a good copy is here. Nothing counts as present until it has been verified."""
+    """Fetch a source unless a good copy is here. Each of its origins is tried in turn."""
     with suppress(TvfError):
         return verify(source, quick=True)
-    root, failures = data_folder(), []
+    root = data_folder()
+    failures = []
     scratch = root / f"{source.name}.partial"
     for origin in source.origins:
         shutil.rmtree(scratch / "files", ignore_errors=True)
@@ -255,7 +210,7 @@ def download(source: Source, mirror: str | None = None) -> Path:
         vouched = all("checksum" in entry for entry in origin)
         try:
             for entry in origin:
-                _unpack(source, _retrieve(entry, mirror, scratch), entry, scratch / "files")
+                _unpack(source, _retrieve(entry, mirror, scratch), entry.get("strip", ""), scratch / "files")
             digest = folder_digest(source, scratch / "files", None if vouched else source.digest)
         except (OSError, ValueError, zipfile.BadZipFile, tarfile.TarError, zlib.error) as error:
             failures.append(" ".join(str(error).split()))
@@ -272,11 +227,7 @@ def download(source: Source, mirror: str | None = None) -> Path:
 
 
 def download_all(sources: list[Source], mirror: str | None = None) -> Iterator[tuple[Source, Path]]:
-    """Yield each source that could be fetched, with its folder. Raises at the end if any could not.
-
-    One server that is down must not hold up the other sources, which may take hours. We fetch all that we
-    can, and only then report the failures.
-    """
+    """Yield each source that could be fetched, with its folder. Raises at the end if any could not."""
     failures = []
     for source in sources:
         try:

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
+import msgspec
 import numpy as np
 from tqdm import tqdm
 
@@ -56,18 +57,12 @@ class Clip:
 
 
 def rms(audio: np.ndarray) -> float:
-    """Root mean square, never quite zero.
-
-    Levels are divided by this, so it must not be zero.
-    """
+    """Root mean square, never quite zero."""
     return float(np.sqrt(np.dot(audio, audio) / max(len(audio), 1))) + 1e-10
 
 
 def without_silence(audio: np.ndarray) -> np.ndarray:
-    """Drop the 50 ms blocks that lie more than 60 dB below the loudest.
-
-    Many noise clips are padded with silence, and an excerpt of that could not be brought to any level.
-    """
+    """Drop the 50 ms blocks that lie more than 60 dB below the loudest. Many noise clips are padded with silence."""
     size = SAMPLE_RATE // 20
     blocks = audio[: len(audio) // size * size].reshape(-1, size)
     power = np.square(blocks).mean(axis=1)
@@ -75,10 +70,7 @@ def without_silence(audio: np.ndarray) -> np.ndarray:
 
 
 class _Entry(NamedTuple):
-    """Where one clip lies in the decoded file.
-
-    Each clip is stored at full scale, so 16 bits lose nothing of a quiet one.
-    """
+    """Where one clip lies in the decoded file. It is stored at full scale, so 16 bits suit a quiet one too."""
 
     group: str
     start: int
@@ -88,7 +80,8 @@ class _Entry(NamedTuple):
 
 def _pack(clips: list[Clip], path: Path, gate: bool) -> list[_Entry]:
     """Write the clips end to end as 16-bit samples, and then their index."""
-    index, start = [], 0
+    index = []
+    start = 0
     with atomic(path) as temporary, temporary.open("wb") as stream:
         for clip in tqdm(clips, desc="decoding", unit="file", leave=False, disable=None):
             audio = without_silence(clip.read()) if gate else clip.read()
@@ -98,22 +91,19 @@ def _pack(clips: list[Clip], path: Path, gate: bool) -> list[_Entry]:
             usable = peak > 0 and len(audio) >= SAMPLE_RATE // 5
             if usable:
                 stream.write(np.rint(audio * (32767 / peak)).astype("<i2").tobytes())
-            index.append(_Entry(clip.group, start, len(audio) * usable, peak / 32767 / rms(audio)))
-            start += index[-1].length
+            length = len(audio) if usable else 0
+            index.append(_Entry(clip.group, start, length, peak / 32767 / rms(audio)))
+            start += length
     write_text(path.with_suffix(".index"), json.dumps(index))
     return index
 
 
 def _stored_index(path: Path, count: int) -> list[_Entry] | None:
-    """A decoded file is used only if it is as long as its index says. One that a full disk or a copy has cut
-    short is decoded again.
-    """
+    """The index of a decoded file, unless a full disk or a copy has cut either short."""
     if not (path.is_file() and path.with_suffix(".index").is_file()):
         return None
-    with suppress(ValueError, TypeError):
-        index = [
-            _Entry(*entry) for entry in json.loads(path.with_suffix(".index").read_text(encoding="utf-8"))
-        ]
+    with suppress(ValueError):
+        index = msgspec.json.decode(path.with_suffix(".index").read_bytes(), type=list[_Entry])
         if len(index) == count and path.stat().st_size == 2 * sum(entry.length for entry in index):
             return index
     warnings.warn(f"{path}: this cache was damaged, so the recordings are decoded again", stacklevel=2)
@@ -139,7 +129,8 @@ class Pool:
             )
         names, groups = np.unique([entry.group for entry in self.index], return_inverse=True)
         lengths = np.array([entry.length for entry in self.index])
-        self.groups, self.seconds = names.tolist(), lengths.sum() / SAMPLE_RATE
+        self.groups = names.tolist()
+        self.seconds = lengths.sum() / SAMPLE_RATE
         # A group's share grows with the square root of its duration, so that no one voice dominates.
         weights = lengths / np.sqrt(np.bincount(groups, lengths))[groups]
         if shares:  # each part is drawn from as often as its share says, whatever its size

@@ -7,18 +7,10 @@ from contextlib import nullcontext
 from dataclasses import replace
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
-import numpy as np
 import pytest
-import soundfile
 
 from tvf import TvfError
 from tvf.data import download
-from tvf.data.corpora import hold_out, load_corpus, split_of
-from tvf.data.folders import folder_clips
-from tvf.data.mixing import SNRS_DB, Mixer
-from tvf.data.pools import rms
-from tvf.data.sample import SAMPLE
-from tvf.data.testsets import load_tests, mixtures
 
 FILES = {"a/1.wav": b"one" * 999, "b/2.wav": b"two" * 999}
 
@@ -49,7 +41,7 @@ def server(monkeypatch):
     with HTTPServer(("127.0.0.1", 0), Handler) as served:
         served.body, served.cut, served.requests = zipped(FILES | {"notes.txt": b""}), None, 0
         served.statuses = []
-        monkeypatch.setattr(download, "PAUSES_S", (0, 0))
+        monkeypatch.setattr("pooch.core.time.sleep", lambda seconds: None)
         threading.Thread(target=served.serve_forever, daemon=True).start()
         yield served
         served.shutdown()
@@ -93,37 +85,25 @@ def test_a_bad_download_is_never_taken_for_a_good_one(server, source, fault):
     assert download.download(source) == download.verify(source)
 
 
-@pytest.mark.parametrize(
-    ("statuses", "works", "requests"), [([503, 429], True, 3), ([503] * 3, False, 3), ([404], False, 1)]
-)
-def test_a_failed_download_is_tried_again_unless_it_was_refused(server, source, statuses, works, requests):
+@pytest.mark.parametrize(("statuses", "works", "requests"), [([503, 429], True, 3), ([503] * 4, False, 4)])
+def test_a_failed_download_is_tried_three_more_times(server, source, statuses, works, requests):
     server.statuses = list(statuses)
     with nullcontext() if works else pytest.raises(TvfError, match=str(statuses[-1])):
         download.download(source)
     assert (download.location(source) is not None, server.requests) == (works, requests)
 
 
-def test_a_tar_archive_gives_its_wanted_files_and_no_link(server, source):
+def test_a_tar_archive_gives_its_wanted_files(server, source):
     with tarfile.open(fileobj=(contents := io.BytesIO()), mode="w:gz") as archive:
-        for name, data in (FILES | {"../outside.wav": b"x", "link.wav": b""}).items():
+        for name, data in (FILES | {"notes.txt": b"x", ".hidden.wav": b"x"}).items():
             member = tarfile.TarInfo(f"top/{name}")
-            member.size, member.type = len(data), tarfile.REGTYPE if data else tarfile.SYMTYPE
+            member.size = len(data)
             archive.addfile(member, io.BytesIO(data))
     server.body, entry = contents.getvalue(), source.origins[0][0]
     folder = download.download(
         replace(source, origins=[[entry | {"url": entry["url"].replace("zip", "tar.gz")}]])
     )
     assert sorted(path.name for path in folder.parent.rglob("*.wav")) == ["1.wav", "2.wav"]
-
-
-def test_the_everyday_test_can_be_neither_trained_on_nor_made_of_training_data():
-    for speech, noise in ((["librispeech-test"], ["sample"]), (["sample"], ["moodist"])):
-        with pytest.raises(TvfError, match="may be trained on"):
-            load_corpus(speech, noise)
-    items = mixtures(["sample"], ["sample"], 20)
-    trained = {clip.path for role in ("speech", "noise") for clip in split_of("sample", role)[0]}
-    assert trained.isdisjoint(path for item in items for path in (item.clean, item.noisy))
-    assert len({(item.noisy, item.snr_db) for item in items}) == 5 * len({item.noisy for item in items})
 
 
 def test_a_mirror_folder_is_held_to_the_archive_checksum(server, source, tmp_path):
@@ -150,52 +130,6 @@ def test_adopting_and_listing(tvf_command, refused, assets, tmp_path):
 def test_every_source_has_a_licence_and_a_checksum():
     for source in download.manifest().values():
         assert source.licence and source.credit
-        assert all(source.digest or "checksum" in entry for origin in source.origins for entry in origin)
-
-
-def test_validation_speakers_are_disjoint(assets):
-    train, validation = split_of(str(assets / "data/mini/speech"), "speech")
-    assert (len(train), len(validation)) == (120, 30)
-    assert not {clip.path.parent for clip in train} & {clip.path.parent for clip in validation}
-
-
-def test_the_test_speakers_cannot_be_trained_on(assets):
-    with pytest.raises(TvfError, match="never trained on"):
-        load_corpus([str(assets / "data/mini/test/clean")], ["sample"])
-    with pytest.raises(TvfError, match="may be trained on"):
-        load_corpus(["sample"], ["valentini-test"])
-
-
-@pytest.mark.filterwarnings("ignore:.*speaker of its own")
-def test_unusable_folders_are_refused(tmp_path):
-    with pytest.raises(TvfError, match="no audio"):
-        folder_clips(tmp_path)
-    soundfile.write(tmp_path / "one.wav", np.zeros(48_000), 48_000)
-    with pytest.raises(TvfError, match="at least two"):
-        hold_out(folder_clips(tmp_path), "speakers")
-    soundfile.write(tmp_path / "two.wav", np.zeros(47_000), 48_000)
-    with pytest.raises(TvfError, match="silent"):
-        load_corpus([str(tmp_path)], ["sample"])
-
-
-def test_mixtures_are_seeded_and_use_the_seven_snrs():
-    pools = load_corpus(["sample"], ["sample"]).train
-    mixer = Mixer(pools, augment=False)
-    noisy, clean = mixer.batch(range(70))
-    np.testing.assert_array_equal(mixer.example(33)[0], noisy[33])
-    assert not np.array_equal(replace(mixer, seed=1).example(33)[0], noisy[33])
-    snrs = np.reshape([20 * np.log10(rms(s) / rms(x - s)) for x, s in zip(noisy, clean)], (10, 7))
-    np.testing.assert_allclose(snrs.mean(axis=0), SNRS_DB, atol=1.5)
-
-
-def test_the_hard_tests_rescale_each_files_own_noise():
-    tests = load_tests("sample")
-    clean, noisy = tests["standard"][0].read()
-    for snr_db in (-5, 0, 5):
-        noise = tests[f"hard_{snr_db}"][0].read()[1] - clean
-        assert 20 * np.log10(rms(clean) / rms(noise)) == pytest.approx(snr_db, abs=1e-3)
-        assert np.corrcoef(noise, noisy - clean)[0, 1] > 0.9999
-
-
-def test_the_sample_is_small():
-    assert sum(path.stat().st_size for path in SAMPLE.rglob("*")) < 5e6
+        for entry in (entry for origin in source.origins for entry in origin):
+            # A tar archive can hold links, so it must be checked before it is unpacked.
+            assert "checksum" in entry or (source.digest and not entry["url"].endswith(".tar.gz"))
