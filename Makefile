@@ -11,7 +11,7 @@ export PATH := $(CURDIR)/$(BIN):$(PATH)
 
 reproduce: $(INSTALLED) ## Run the quick profile, then redraw the committed figures and tables
 	tvf reproduce --profile quick
-	tvf reproduce --profile open --from-scores
+	tvf reproduce --profile open --from-scores --out .
 
 FAST_TESTS := tests/filters tests/models tests/runtime tests/project/test_frozen.py tests/project/test_project.py
 
@@ -19,21 +19,21 @@ check: lint ## The quick checks, for use between edits
 	$(ONE_THREAD) pytest -q -n 2 --dist worksteal $(FAST_TESTS) -k "not wheel"
 
 test: lint ## Everything that CI runs
-	$(ONE_THREAD) nbdev-test nbs/tools --n-workers 2
 	$(ONE_THREAD) pytest -n 2 --dist worksteal
 
 lint: $(INSTALLED)
 	ruff check .
 	ruff format --check .
 	mypy
+	lint-imports
 
-export: $(INSTALLED) ## Regenerate tvf/ from nbs/, the bibliography page, and the chapters' set-up cells
+export: $(INSTALLED) ## Regenerate the modules that notebooks export, the bibliography page, and the chapters' set-up cells
 	ruff format nbs
 	python scripts/export.py
 	python -c "from tvf.course.site import write_bibliography; write_bibliography()"
 	python -c "from tvf.course.student import refresh_chapters; refresh_chapters()"
 
-notebooks: export ## Rerun the chapters and the tools, and store their outputs
+notebooks: export ## Rerun the chapters and the appendices, and store their outputs
 	find nbs -name '*.ipynb' -not -path '*/reproduce/*' -not -path '*/.*' -print0 | \
 		$(ONE_THREAD) xargs -0 -n 1 -P 2 jupyter execute --inplace
 	python -c "from tvf.study.runner import store_outputs; store_outputs()"

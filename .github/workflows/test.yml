@@ -13,7 +13,10 @@ jobs:
           python-version: "3.11"
           cache: pip
           cache-dependency-path: constraints.txt
-      - run: sudo apt-get update && sudo apt-get install -y --no-install-recommends ffmpeg sox latexmk texlive-latex-extra texlive-fonts-recommended gcc-arm-none-eabi libnewlib-arm-none-eabi qemu-system-arm
+      - run: >-
+          sudo apt-get update && sudo apt-get install -y --no-install-recommends
+          ffmpeg sox ladspa-sdk pipewire-bin latexmk texlive-latex-extra texlive-fonts-recommended poppler-utils
+          gcc-arm-none-eabi libnewlib-arm-none-eabi qemu-system-arm
       - run: bash .ci/run
   light:
     strategy:

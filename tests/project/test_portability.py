@@ -44,7 +44,7 @@ def test_every_read_and_write_of_text_names_its_encoding():
     """Ruff checks this too, but only where it can tell that the object is a path."""
     faults = [
         f"{path.relative_to(ROOT)}:{node.lineno}"
-        for path in [*ROOT.glob("tvf/**/*.py"), *ROOT.glob("tests/*.py")]
+        for path in [*ROOT.glob("tvf/**/*.py"), *ROOT.glob("tests/**/*.py")]
         for node in ast.walk(ast.parse(path.read_bytes()))
         if isinstance(node, ast.Call) and names_no_encoding(node)
     ]
