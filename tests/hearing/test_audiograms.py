@@ -68,6 +68,7 @@ def test_either_ear_of_a_file_with_both(load, contents):
     [
         rows("Frequency (kHz),Threshold (dB HL)", "{khz:.3f},{r}"),
         rows("", "{khz},{r}"),
+        "0,25;20 dB HL\n1k;30\n.4e1 kHz;60",
         rows("dB Hz", "{r} {hz}"),
         rows("Frequency (Hz),Right,Masking level (dB)", "{hz},{r},70"),
         rows("Frequenz,Pegel,Masker (dB)", "{hz},{r},70"),
@@ -99,7 +100,8 @@ def test_a_choice_that_the_file_lacks_is_refused(load):
 
 
 @pytest.mark.parametrize(
-    ("cells", "level"), [("NR,", 120), ("no response,", 120), (">100,", 105), ("90,yes", 95)]
+    ("cells", "level"),
+    [("NR,", 120), ("No response,", 120), (">100,", 105), ("90,yes", 95), ("90 NR,", 95), ("110+,", 115)],
 )
 def test_no_response_gets_a_stated_level(load, cells, level):
     with pytest.warns(UserWarning, match=f"no response is taken as {level} dB HL at 8000 Hz"):
@@ -152,6 +154,9 @@ def test_audiogram_files_as_people_save_them(tmp_path, contents):
         ("Ear;500;1.000;2.000\nRight;20;25;30", "ambiguous"),
         ("hz,db\n#REF!,20\n500,25\n1000,30", "not a number"),
         ("", "at least two"),
+        pytest.param("[" * 100_000, "not valid JSON", id="deep"),
+        pytest.param(f"[[250, {'9' * 5000}]]", "not valid JSON", id="long number"),
+        pytest.param("250,20\n" * 200_000, "1 MB", id="large"),
         ('{"levels": [1, 2]}', "two lists"),
     ],
 )

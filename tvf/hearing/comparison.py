@@ -1,14 +1,11 @@
 """The steps of HASPI and HASQI, in an order that does nothing twice.
 
-Scored in the ordinary way, each output costs four passes through the ear: reference and output, for each
-index. But the output's pass is the same for both indices, and the references are the same for every output.
-Chapter 16 says what the indices mean.
+The output's pass through the ear is the same for both indices, and the references are the same for every
+output. Each channel's lag comes from the summed cross-spectra of short blocks, so the reference's are kept too.
 """
 
-import math
 from collections.abc import Callable
 from threading import Lock
-from typing import Any
 
 import numba
 import numpy as np
@@ -19,29 +16,29 @@ from tvf.filters.bands import SAMPLE_RATE
 from tvf.hearing import ear
 from tvf.hearing.indices import STEP, Haspi, Hasqi
 from tvf.kernels.compiling import compiled
-from tvf.kernels.simd import aligned, fill, load, store, transpose
-
-# By how much each channel of an output lags the same channel of the reference. pyclarity finds each lag from
-# a full cross-correlation, and then looks only within 100 ms. We cut the signals into blocks, add up the
-# blocks' cross-spectra, and transform back once. Every transform has the same short length, and the
-# reference's can be kept.
+from tvf.kernels.simd import Vector, aligned, fill, load, store, transpose
 
 MAX_LAG = 2_400  # 100 ms
 LAGS = np.arange(MAX_LAG - 1, -MAX_LAG - 1, -1)
-STAGES, LANES = 7, 8
+LANES = 8
+STAGES = 7
 SIZE = 4**STAGES
 BLOCK = SIZE - 2 * MAX_LAG
 
-# With SciPy's or PyTorch's FFT, this step would take as long as the rest of the scoring together. A plain
-# radix-4 transform is several times faster here, because eight channels fill a register and a correlation
-# does not mind in what order the frequencies come. Its arrays are (`SIZE`, real and imaginary, `LANES`).
+# SciPy's FFT would take as long as the rest of the scoring. Ours is faster because eight channels fill a register,
+# and a correlation needs no order among the frequencies. Its arrays are (`SIZE`, real and imaginary, `LANES`).
 _ANGLES = -2 * np.pi * np.arange(SIZE) / SIZE
 _TURNS = np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES)]).astype(np.float32)
 _ORDER = np.arange(SIZE).reshape([4] * STAGES).T.ravel()  # where the transform leaves each frequency
 
 
 @compiled
-def _turned(real: Any, imaginary: Any, turn: int) -> tuple[Any, Any]:
+def _complex(x: np.ndarray, row: int) -> tuple[Vector, Vector]:
+    return load(x, (row, 0), LANES), load(x, (row, 1), LANES)
+
+
+@compiled
+def _turned(real: Vector, imaginary: Vector, turn: int) -> tuple[Vector, Vector]:
     cosine, sine = fill(real, _TURNS[turn, 0]), fill(real, _TURNS[turn, 1])
     return real * cosine - imaginary * sine, real * sine + imaginary * cosine
 
@@ -49,22 +46,13 @@ def _turned(real: Any, imaginary: Any, turn: int) -> tuple[Any, Any]:
 @compiled
 def _butterflies(x: np.ndarray, length: int) -> None:
     """Split each transform of `length` points into four of a quarter of that."""
-    quarter, stride = length // 4, SIZE // length
+    quarter = length // 4
+    stride = SIZE // length
     for start in range(0, len(x), length):
         for k in range(quarter):
             a, b, c, d = start + k, start + k + quarter, start + k + 2 * quarter, start + k + 3 * quarter
-            ar, ai, br, bi = (
-                load(x, (a, 0), LANES),
-                load(x, (a, 1), LANES),
-                load(x, (b, 0), LANES),
-                load(x, (b, 1), LANES),
-            )
-            cr, ci, dr, di = (
-                load(x, (c, 0), LANES),
-                load(x, (c, 1), LANES),
-                load(x, (d, 0), LANES),
-                load(x, (d, 1), LANES),
-            )
+            (ar, ai), (br, bi) = _complex(x, a), _complex(x, b)
+            (cr, ci), (dr, di) = _complex(x, c), _complex(x, d)
             ar, ai, cr, ci = ar + cr, ai + ci, ar - cr, ai - ci
             br, bi, dr, di = br + dr, bi + di, br - dr, bi - di
             for row, (real, imaginary) in (
@@ -89,10 +77,9 @@ def _transform(x: np.ndarray) -> None:
 
 @compiled
 def _spectrum(channels: np.ndarray, pair: int, margin: int, into: np.ndarray) -> None:
-    """Transform a pair of blocks of eight channels, each with `margin` samples of its neighbours on both sides.
+    """Transform two blocks of eight channels, each with a `margin` on both sides, as real and imaginary part.
 
-    Two blocks go into each transform, as its real and its imaginary part. The real part of the complex
-    correlation is then the sum of the two real ones, which is what we want.
+    The real part of the complex correlation is then the sum of the two real ones.
     """
     into[:] = 0
     for part in range(2):
@@ -106,8 +93,9 @@ class Target:
     """A reference (32, samples), with the transforms of its blocks."""
 
     def __init__(self, channels: np.ndarray) -> None:
-        self.channels, groups = channels, channels.reshape(-1, LANES, channels.shape[1])
-        self.spectra = aligned(len(groups), math.ceil(channels.shape[1] / (2 * BLOCK)), SIZE, 2, LANES)
+        self.channels = channels
+        groups = channels.reshape(-1, LANES, channels.shape[1])
+        self.spectra = aligned(len(groups), len(range(0, channels.shape[1], 2 * BLOCK)), SIZE, 2, LANES)
         for group, pair in np.ndindex(self.spectra.shape[:2]):
             _spectrum(groups[group], pair, MAX_LAG, self.spectra[group, pair])
 
@@ -115,25 +103,14 @@ class Target:
 @compiled
 def _add_cross_spectrum(reference: np.ndarray, output: np.ndarray, into: np.ndarray) -> None:
     for k in range(SIZE):
-        a, b = load(reference, (k, 0), LANES), load(reference, (k, 1), LANES)
-        c, d = load(output, (k, 0), LANES), load(output, (k, 1), LANES)
+        a, b = _complex(reference, k)
+        c, d = _complex(output, k)
         store(into, (k, 0), load(into, (k, 0), LANES) + a * c + b * d)
         store(into, (k, 1), load(into, (k, 1), LANES) + a * d - b * c)
 
 
-def _correlations(cross: np.ndarray, scratch: np.ndarray) -> np.ndarray:
-    """Each lane's correlation at `LAGS`. `cross` is conjugated, so a forward transform inverts it."""
-    cross.take(_ORDER, axis=0, out=scratch, mode="clip")
-    _transform(scratch)
-    return scratch.take(_ORDER[MAX_LAG - LAGS], axis=0)[:, 0].T.copy()
-
-
 @numba.njit(nogil=True, fastmath={"reassoc"})
 def _product(x: np.ndarray, y: np.ndarray) -> float:
-    """An envelope's correlation can be so flat at the top that single precision cannot tell which lag is
-    highest, and one sample can move HASPI in its fourth digit. Near ties are therefore summed again in double
-    precision.
-    """
     total = 0.0
     for t in range(min(len(x), len(y))):
         total += np.float64(x[t]) * y[t]
@@ -141,6 +118,7 @@ def _product(x: np.ndarray, y: np.ndarray) -> float:
 
 
 def _peak(correlation: np.ndarray, reference: np.ndarray, output: np.ndarray) -> int:
+    """Near ties are summed again in double precision, since one sample can move HASPI in its fourth digit."""
     highest = correlation.max()
     tied = LAGS[correlation >= highest - 1e-6 * abs(highest)]
     if not 1 < len(tied) < 100:  # more is a plateau, on which the choice does not matter
@@ -150,7 +128,8 @@ def _peak(correlation: np.ndarray, reference: np.ndarray, output: np.ndarray) ->
 
 def delays(targets: list[Target], output: np.ndarray) -> np.ndarray:
     """The samples (targets, 32) by which each channel lags each target: pyclarity's `envelope_align`."""
-    lags, room = np.empty((len(targets), len(output)), int), aligned(1 + len(targets), SIZE, 2, LANES)
+    lags = np.empty((len(targets), len(output)), int)
+    room = aligned(1 + len(targets), SIZE, 2, LANES)
     scratch, crosses = room[0], room[1:]
     for group, channels in enumerate(output.reshape(-1, LANES, output.shape[1])):
         crosses[:] = 0
@@ -159,21 +138,21 @@ def delays(targets: list[Target], output: np.ndarray) -> np.ndarray:
             for target, cross in zip(targets, crosses):
                 _add_cross_spectrum(target.spectra[group, pair], scratch, cross)
         for target, cross, found in zip(targets, crosses, lags):
-            for n, correlation in enumerate(_correlations(cross, scratch), group * LANES):
+            cross.take(_ORDER, axis=0, out=scratch, mode="clip")
+            _transform(scratch)  # `cross` is conjugated, so a forward transform inverts it
+            correlations = scratch.take(_ORDER[MAX_LAG - LAGS], axis=0)[:, 0].T.copy()
+            for n, correlation in enumerate(correlations, group * LANES):
                 found[n] = _peak(correlation, target.channels[n], output[n])
     return lags
 
 
 class _Noise:
-    """The start of one endless sequence of unit noise.
-
-    The model adds a little noise, as a real nerve does. Every output meets the same noise: the numbers that
-    pyclarity would draw after `np.random.seed(0)`. Drawing them takes longer than the ear does, so they are
-    kept.
-    """
+    """The nerve's noise: what pyclarity would draw after `np.random.seed(0)`. Drawing is slow, so it is kept."""
 
     def __init__(self) -> None:
-        self.generator, self.drawn, self.lock = np.random.RandomState(0), np.empty(0, np.float32), Lock()
+        self.generator = np.random.RandomState(0)
+        self.drawn = np.empty(0, np.float32)
+        self.lock = Lock()
 
     def first(self, count: int) -> np.ndarray:
         with self.lock:
@@ -186,48 +165,39 @@ class _Noise:
 _NOISE = _Noise()
 
 
-def at_ear_rate(audio: np.ndarray) -> np.ndarray:
-    """48 kHz audio at the ear model's 24 kHz."""
-    return eb.resample_24khz(audio, SAMPLE_RATE)[0]
-
-
 class _Reference:
     """The clean speech as one index hears it, ready to be compared with many outputs."""
 
     def __init__(self, index: str, response: ear.Response) -> None:
-        size, self.line_up = response.motion.size, ear.group_delays(response)
+        size = response.motion.size
         noise = _NOISE.first(2 * size + 2 * (size // STEP + ear.CHANNELS))
-        pair = noise[: 2 * size].reshape(2, ear.CHANNELS, -1)
-        own = pair[0] if index == "hasqi" else None
-        self.noise: np.ndarray | None = pair[1] if index == "hasqi" else None
+        own, self.noise = noise[: 2 * size].reshape(2, ear.CHANNELS, -1) if index == "hasqi" else (None, None)
+        self.line_up = ear.group_delays(response)
         nerve = ear.hair_cells(response, np.zeros((2, ear.CHANNELS), int), self.line_up, own)
         self.index = Hasqi(nerve, response.level_db) if index == "hasqi" else Haspi(nerve, noise[2 * size :])
         self.envelope = Target(response.envelope)
-        self.motion = [Target(response.motion)] if index == "hasqi" else []
+        self.motion = Target(response.motion) if index == "hasqi" else None
 
     def score(self, response: ear.Response, envelope_lags: np.ndarray) -> float:
+        motion_lags = delays([self.motion], response.motion) if self.motion else envelope_lags
+        nerve = ear.hair_cells(response, np.vstack([envelope_lags, motion_lags]), self.line_up, self.noise)
         if isinstance(self.index, Haspi):
-            return self.index.score(
-                ear.hair_cells(response, np.array([envelope_lags] * 2), self.line_up, None)
-            )
-        lags = np.vstack([envelope_lags, delays(self.motion, response.motion)])
-        return self.index.score(ear.hair_cells(response, lags, self.line_up, self.noise), response.level_db)
+            return self.index.score(nerve)
+        return self.index.score(nerve, response.level_db)
 
 
 Hearing = Callable[[np.ndarray], ear.Response]
 
 
 def compare(
-    clean: np.ndarray,
-    outputs: list[np.ndarray],
-    loss: np.ndarray,
-    references: dict[str, Hearing],
+    clean: np.ndarray, outputs: list[np.ndarray], loss: np.ndarray, references: dict[str, Hearing]
 ) -> list[dict[str, float]]:
     """Score 48 kHz outputs in an ear with this loss. `references` says how each index hears the clean speech."""
-    clean, scores = at_ear_rate(clean), []
+    clean = eb.resample_24khz(clean, SAMPLE_RATE)[0]
+    scores = []
     prepared: dict[str, _Reference] = {}
     for output in outputs:
-        trimmed, output = eb.input_align(clean, at_ear_rate(output)[: len(clean)])
+        trimmed, output = eb.input_align(clean, eb.resample_24khz(output, SAMPLE_RATE)[0][: len(clean)])
         if len(trimmed) < 2 * MAX_LAG:
             raise TvfError("too short for HASPI and HASQI, which need 0.2 s of sound")
         prepared = prepared or {index: _Reference(index, hear(trimmed)) for index, hear in references.items()}
