@@ -11,14 +11,14 @@ if TYPE_CHECKING:
     from tvf.runtime.denoise import denoise  # noqa: F401
     from tvf.runtime.stream import Stream  # noqa: F401
     from tvf.study.comparing import compare  # noqa: F401
-    from tvf.study.your_training import train  # noqa: F401
+    from tvf.training.api import train  # noqa: F401
 
 _HOMES = {
     "denoise": "tvf.runtime.denoise",
     "Stream": "tvf.runtime.stream",
     "load_model": "tvf.models.loading",
     "filter_cascade": "tvf.filters.backends",
-    "train": "tvf.study.your_training",
+    "train": "tvf.training.api",
     "compare": "tvf.study.comparing",
 }
 

@@ -45,11 +45,11 @@ from tvf.study.results import (
     Training,
     Work,
     read_record,
-    typed_recipe,
     write_record,
 )
 from tvf.study.runs import ABLATIONS, ablations, repeats, runs, start_file, weight_name, weights_file
 from tvf.study.settings import Profile
+from tvf.training.keys import stored_recipe
 from tvf.training.loop import retrace
 
 # How far a model's frequency response moves from one frame to the next. The paper gives two reasons for its
@@ -189,7 +189,7 @@ def trainings(profile: Profile, out: Path, known: dict[str, Training]) -> dict[s
         trace = next(filter(None, [stored.get("trace"), *traces]), None)
         found[name] = Training(
             **{field: stored[field] for field in ("key", "steps", "best_step", "seconds", "curve", "corpus")},
-            recipe=typed_recipe(stored["recipe"]),
+            recipe=stored_recipe(stored["recipe"]),
             trace=trace or retrace(run.resolved(), run.corpus, start_file(profile, out, run)),
             speech_s=float(pools.speech.seconds),
             noise_s=float(pools.noise.seconds),

@@ -20,7 +20,7 @@ from tvf.errors import PathError, TvfError
 from tvf.evaluation.scores import RETRAINED, metric_of, read_scores
 from tvf.files import write_text
 from tvf.project import PROJECT, Origin
-from tvf.training.keys import NEUTRAL, NEUTRAL_SHAPE
+from tvf.training.keys import stored_recipe
 from tvf.training.recipe import Recipe
 
 # What a study hands to the report besides the scores, as types. It is stored as `data/run.json`. The study
@@ -196,25 +196,11 @@ class RunRecord:
     provenance: Provenance = field(default_factory=Provenance)
 
 
-def typed_recipe(stored: dict[str, Any]) -> Recipe:
-    """A recipe from the plain data of any release.
-
-    `msgspec` checks plain data against these types. First we fill in what older releases left unsaid: their
-    recipes do not name the later fields, and they had one subset of the files where there are now two.
-    """
-    return msgspec.convert(
-        NEUTRAL | stored | {"architecture": NEUTRAL_SHAPE | stored["architecture"]}, Recipe
-    )
-
-
 def record_from(plain: dict[str, Any]) -> RunRecord:
     """The record that some plain data describes."""
     if plain["format"] > FORMAT:
         raise TvfError(f"format {plain['format']} is newer than this tvf reads ({FORMAT}); upgrade tvf")
-    runs = {
-        name: run | {"recipe": as_plain(typed_recipe(run["recipe"]))}
-        for name, run in plain["training"].items()
-    }
+    runs = {name: run | {"recipe": stored_recipe(run["recipe"])} for name, run in plain["training"].items()}
     return msgspec.convert({"small_subset": plain["subset"]} | plain | {"training": runs}, RunRecord)
 
 

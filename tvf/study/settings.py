@@ -30,11 +30,8 @@ from tvf.errors import TvfError, naming, require, suggestion
 from tvf.evaluation.scores import BASELINES
 from tvf.files import read_text
 from tvf.hearing.audiograms import STANDARD
-from tvf.models.architecture import Architecture
-from tvf.models.families import CUSTOM
 from tvf.project import PROJECT
-from tvf.training.recipe import Recipe
-from tvf.training.settings import changed, ignored
+from tvf.training.recipe import Recipe, amended, ignored
 
 FORMAT = 2  # which adds `extends`, and applies sections, spacing and cell to the paper's family too
 
@@ -172,14 +169,6 @@ def _typed(texts: dict[str, str], *classes: Any) -> list[dict[str, Any]]:
         {name: _parsed(name, text, group[name]) for name, text in texts.items() if name in group}
         for group in kinds
     ]
-
-
-def amended(recipe: Recipe, texts: dict[str, str], rename: bool = True) -> Recipe:
-    """A recipe with some fields, its own or its architecture's, set from text."""
-    training, shape = _typed(texts, Recipe, Architecture)
-    if shape.get("family") == CUSTOM:
-        raise TvfError("a model of your own class is trained from Python, with tvf.train")
-    return changed(recipe, training | shape, rename)
 
 
 def _sections(path: Path) -> dict[str, dict[str, str]]:

@@ -48,14 +48,12 @@ def spectral_distance(output: Tensor, clean: Tensor) -> Tensor:
     """Mean absolute difference of log magnitudes, summed over three FFT sizes."""
     total = output.new_zeros(())
     for size in FFT_SIZES:
-        ours, wanted = ((power_spectrogram(x, size) + FLOOR).log() for x in (output, clean))
+        ours = (power_spectrogram(output, size) + FLOOR).log()
+        wanted = (power_spectrogram(clean, size) + FLOOR).log()
         total = total + (ours - wanted).abs().mean() / 2
     return total
 
 # %% ../../nbs/method/11_loss.ipynb #4d2e42eb
-from .recipe import TIME_WEIGHT  # the weight in the equation above
-
-
-def paper_loss(output: Tensor, clean: Tensor, time_weight: float = TIME_WEIGHT) -> Tensor:
+def paper_loss(output: Tensor, clean: Tensor, time_weight: float) -> Tensor:
     """The spectral distance plus `time_weight` times the mean squared error. Both are (batch, samples)."""
     return spectral_distance(output, clean) + time_weight * torch.nn.functional.mse_loss(output, clean)

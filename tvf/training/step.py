@@ -33,10 +33,12 @@ def batch_loss(
             loss.backward()
         return loss.item()
     size = len(output) if output.is_cuda else 1  # one clip's spectrograms fit in a CPU's cache
-    total, grads = 0.0, list[torch.Tensor]()
+    total = 0.0
+    grads: list[torch.Tensor] = []
     for piece, wanted in zip(output.detach().split(size), clean.split(size)):
         loss = recipe.criterion(piece.requires_grad_(output.requires_grad), wanted) * (size / len(output))
-        grads += torch.autograd.grad(loss, piece) if output.requires_grad else []
+        if output.requires_grad:
+            grads += torch.autograd.grad(loss, piece)
         total += loss.item()
     if grads:
         output.backward(torch.cat(grads))
@@ -55,18 +57,17 @@ def train_step(
     stalls: int = 0,
     own: Loss | None = None,
 ) -> float:
-    """One update. Under torchrun each process takes its share of the step's examples."""
-    rank, world = (
-        (distributed.get_rank(), distributed.get_world_size()) if distributed.is_initialized() else (0, 1)
-    )
+    """One update. Returns its loss, or NaN if it was skipped. Under torchrun each process takes a share."""
+    rank = distributed.get_rank() if distributed.is_initialized() else 0
+    world = distributed.get_world_size() if distributed.is_initialized() else 1
+    examples = range(step * recipe.batch + rank, (step + 1) * recipe.batch, world)
     model.zero_grad()
-    loss = batch_loss(
-        model, recipe, mixer.batch(range(step * recipe.batch + rank, (step + 1) * recipe.batch, world)), own
-    )
-    if nn.utils.clip_grad_norm_(model.parameters(), CLIP_NORM).isfinite():
-        for optimiser in optimisers:
-            optimiser.param_groups[0]["lr"] = recipe.rate_at(step, stalls)
-            optimiser.step()
+    loss = batch_loss(model, recipe, mixer.batch(examples), own)
+    if not nn.utils.clip_grad_norm_(model.parameters(), CLIP_NORM).isfinite():
+        return np.nan
+    for optimiser in optimisers:
+        optimiser.param_groups[0]["lr"] = recipe.rate_at(step, stalls)
+        optimiser.step()
     shares = [loss] * world
     if world > 1:
         distributed.all_gather_object(shares, loss)
@@ -82,6 +83,5 @@ def validation_loss(model: nn.Module, recipe: Recipe, corpus: Corpus, own: Loss 
     mixer = replace(recipe, augment=True, synthetic_noise=True).mixer(corpus.validation, VALIDATION_SEED)
     numbers = range(recipe.validation_clips)
     groups = [numbers[start : start + 16] for start in numbers[::16]]
-    return sum(len(group) * batch_loss(model, recipe, mixer.batch(group), own) for group in groups) / len(
-        numbers
-    )
+    total = sum(len(group) * batch_loss(model, recipe, mixer.batch(group), own) for group in groups)
+    return total / len(numbers)
