@@ -1,20 +1,10 @@
-"""What each part of the plus recipe is worth, measured on validation data.
+"""What each part of the plus recipe is worth. Designs are compared on validation data, never on a test."""
 
-Design choices are compared on validation data only, so that the test set stays a fair judge of the final
-model.
-"""
-
-from tvf.evaluation.scores import interval
-from tvf.report.table import Table, headings
-from tvf.study.results import Results, decimals
+from tvf.report.estimates import estimate
+from tvf.report.table import Table, caption, change_text, headings, mean_cell, total_cost
+from tvf.study.results import Results
 
 FULL = "ablation_full"
-
-
-def effect(results: Results, name: str, metric: str) -> str:
-    """A run's score minus the full recipe's, with its paired 95% interval."""
-    change = results.scores("validation", name, metric) - results.scores("validation", FULL, metric)
-    return interval(change).text(f"+.{decimals(metric)}f") if change.count() else "–"
 
 
 def ablation_table(results: Results) -> Table | None:
@@ -22,32 +12,15 @@ def ablation_table(results: Results) -> Table | None:
     if not results.record.ablations:
         return None
     heads = headings(results, "validation")
-
-    def mean(name: str, metric: str) -> str:
-        return f"{results.scores('validation', name, metric).mean():.{decimals(metric)}f}".replace("-", "−")
-
-    rows = [["Unprocessed", *(mean("unprocessed", metric) for metric in heads), "", "", "", ""], []]
-    for name, run in results.record.ablations.items():
-        parameters, macs = map(sum, zip(*run.costs.values()))
-        scores = [
-            *(mean(name, metric) for metric in heads),
-            effect(results, name, "pesq") * (name != FULL),
-            mean(f"{name}_clean", "pesq"),
-        ]
-        rows.append([run.change, *scores, f"{parameters:,}", f"{macs / 1e6:.1f}"])
-    shape, shipped = (results.record.training[name].recipe.architecture for name in (FULL, "plus"))
-    differs = f" (the shipped one has {shipped.sections})" * (shape.sections != shipped.sections)
-    caption = (
-        f"One change at a time to a design of plus with {shape.sections} sections{differs}, each trained once for "
-        f"{results.record.training[FULL].steps} steps. "
-        f"Scored on {len(results.record.validation)} "
-        "mixtures of held-out speakers and recorded noises. Most of their references have a faint "
-        "synthetic background, "
-        "and Clean is the PESQ with the reference as the input. "
-        "The intervals cover the choice of clips, and not the seed of training."
-    )
-    return Table(
-        caption,
-        ["Change", *heads.values(), "Change in PESQ", "Clean", "Parameters", "M MAC/s"],
-        rows,
-    )
+    unprocessed = [mean_cell(results, "validation", "unprocessed", metric) for metric in heads]
+    rows = [["Unprocessed", *unprocessed, "", "", "", ""], []]
+    for name, ablation in results.record.ablations.items():
+        scores = [mean_cell(results, "validation", name, metric) for metric in heads]
+        effect = (
+            "" if name == FULL else change_text(estimate(results, "validation", "pesq", name, FULL), "pesq")
+        )
+        clean = mean_cell(results, "validation", f"{name}_clean", "pesq")
+        parameters, macs = total_cost(results, name)
+        rows.append([ablation.change, *scores, effect, clean, f"{parameters:,}", f"{macs / 1e6:.1f}"])
+    header = ["Change", *heads.values(), "Change in PESQ", "Clean", "Parameters", "M MAC/s"]
+    return Table(caption(results, "ablation", full=results.record.training[FULL]), header, rows)

@@ -1,0 +1,195 @@
+"""The judge of the claims, tried on scores whose verdicts are known."""
+
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+from report_support import committed, made_up
+from support import ROOT
+
+from tvf.evaluation.scores import Estimate, Row, read_scores, write_scores
+from tvf.report import paper_tables
+from tvf.report.claims import (
+    DIFFERENCES,
+    Band,
+    Claim,
+    claims,
+    effect_band,
+    findings,
+    gap_band,
+    retrained_table,
+)
+from tvf.report.contents import SOURCE, Prose, conditions_in
+from tvf.report.estimates import estimate
+from tvf.study.results import Ablation, StageCost, column_of, published
+
+TESTS = ("standard", "hard_-5", "hard_0", "hard_5")
+OURS = ("paper", "wide", "narrow", "weight_1000", "weight_200000")
+
+
+def copy_scores(folder, test, *, pesq=0, spread=0, **copies):
+    """A test's committed scores of the systems named, each as a copy of another with its PESQ moved."""
+    for name, source in ({"unprocessed": "unprocessed", "paper": "paper"} | copies).items():
+        rows = read_scores(ROOT / "data/scores" / test / f"{source}.csv")
+        if name in copies:
+            for index, row in enumerate(rows.values()):
+                row.values["pesq"] += pesq + spread * (-1) ** index
+        write_scores(folder / "scores" / test / f"{name}.csv", rows)
+
+
+def finding(results, key):
+    return next(found for found in findings(results) if found.claim.key == key)
+
+
+def test_the_bands_allow_a_factor_of_two_the_rounding_and_the_papers_own_gap():
+    assert effect_band(-0.08, 0.005) == Band(-0.16, -0.04) and 0 in effect_band(0.003, 0.005)
+    assert 0.026 not in gap_band(0.021) and 0.027 in gap_band(0.027)
+
+
+@pytest.mark.parametrize(
+    ("ours", "nothing", "agreement", "verdict"),
+    [
+        (Estimate(2, 1.5, 3), 0, "within", "reproduced"),
+        (Estimate(2, 1.5, 3), 3, "within", "uninformative"),
+        (Estimate(2, 0.5, 3), 0, "unclear", "inconclusive"),
+        (Estimate(5, 4.5, 6), 3, "outside", "not reproduced"),
+        (None, 0, "untested", "not testable"),
+    ],
+)
+def test_a_verdict_is_the_agreement_put_to_its_control(ours, nothing, agreement, verdict):
+    claim = Claim("", "", "", "g", 2, ours, Band(1, 4), nothing)
+    assert (claim.agreement, claim.verdict) == (agreement, verdict)
+
+
+def test_every_claim_bears_on_a_main_claim():
+    grouped = {key for found in findings(committed()) for key in found.values}
+    assert grouped >= {claim.key for claim in claims(committed())}
+
+
+def test_doing_nothing_reproduces_no_claim_about_quality(tmp_path):
+    for test in TESTS:
+        folder = shutil.copytree(ROOT / "data/scores" / test, tmp_path / "scores" / test)
+        for name in OURS:
+            shutil.copy(folder / "unprocessed.csv", folder / f"{name}.csv")
+    results = made_up(tmp_path)
+    assert {claim.verdict for claim in claims(results) if claim.band} == {"not reproduced", "uninformative"}
+    assert {found.helps for found in findings(results)} == {"No", "Does not apply"}
+    remarks = [
+        remark for remark in conditions_in(SOURCE.read_text(encoding="utf-8")) if "quality = Yes" in remark
+    ]
+    assert remarks and not any(map(Prose(results).holds, remarks))
+
+
+def test_the_published_scores_reproduce_every_claim_that_can_be_tested(tmp_path):
+    """Each system gets the unprocessed files' scores, moved to its published mean, with a little noise."""
+    rng = np.random.default_rng(0)
+    columns = {}
+    for claim in DIFFERENCES:
+        unprocessed = committed().scores(claim.test, "unprocessed", claim.metric)
+        column = column_of(claim.metric)
+        columns.setdefault((claim.test, "unprocessed"), {}).setdefault(column, unprocessed)
+        for name in sorted({claim.first, claim.second} - {"unprocessed"}):
+            moved = unprocessed - unprocessed.mean() + published(claim.test, name, claim.metric)
+            system = {"alpha_0": "unprocessed", "alpha_1": "paper"}.get(name, name)
+            columns.setdefault((claim.test, system), {})[column] = moved + rng.normal(0, 0.002, len(moved))
+    for (test, system), scores in columns.items():
+        table = pd.DataFrame(scores).dropna(axis=1).to_dict("index")
+        write_scores(
+            tmp_path / "scores" / test / f"{system}.csv", {file: Row("", table[file]) for file in table}
+        )
+    results = made_up(tmp_path)
+    keys = ("quality", "hearing", "lead", "alpha", "weight")
+    assert {finding(results, key).replicates for key in keys} == {"Yes"}
+    measured = [claim for claim in claims(results) if claim.band and not claim.exact]
+    assert {claim.agreement for claim in measured} == {"within"}
+    reproduced = {claim.key for claim in measured if claim.verdict == "reproduced"}
+    assert reproduced >= {"haspi", "hasqi", "pesq", "si_sdr", "alpha_haspi", "weight_haspi"}
+
+
+def test_scores_far_from_the_published_ones_do_not_replicate(tmp_path):
+    copy_scores(tmp_path, "standard", pesq=-0.3, paper="paper")
+    quality = finding(made_up(tmp_path), "quality")
+    assert (quality.replicates, quality.agreements["outside"]) == ("Partly", 1)
+
+
+@pytest.mark.parametrize(
+    ("lead", "spread", "size", "word"),
+    [
+        (0.05, 0, 800_000, "Yes"),
+        (0.2, 0, 800_000, "No"),
+        (0.05, 0, 50_000, "Not tested"),
+        (0.03, 2, 800_000, "Unclear"),  # although the lead over doing nothing is within the tolerance too
+    ],
+)
+def test_the_fwp_claim_needs_a_gru_ten_times_the_size_that_leads_by_little(
+    tmp_path, lead, spread, size, word
+):
+    copy_scores(tmp_path, "standard", pesq=lead, spread=spread, gru_256="paper")
+    variants = {"gru_256": Ablation("cell gru", {"controller": StageCost(size, 1.0)})}
+    assert finding(made_up(tmp_path, variants=variants), "fwp").replicates == word
+
+
+def test_a_retrained_baseline_decides_the_ten_claims_about_it(tmp_path):
+    for test in TESTS:
+        copy_scores(tmp_path, test, pesq=-1.0, deepfilternet3_retrained="deepfilternet3")
+        shutil.copy(ROOT / "data/scores" / test / "deepfilternet3.csv", tmp_path / "scores" / test)
+    results = made_up(tmp_path, retrained=committed().record.retrained)
+    assert len(retrained_table(results).rows) == 10
+    assert finding(results, "lead").agreements["outside"] == 3
+    assert finding(made_up(tmp_path), "lead").agreements["within"] == 3
+
+
+def test_seeds_move_the_mean_and_widen_the_interval(tmp_path):
+    copy_scores(tmp_path, "standard")
+    rows = read_scores(tmp_path / "scores/standard/paper.csv")
+    for name, shift in (("one", 0.1), ("two", 0.2)):
+        moved = {file: Row("", {"pesq": rows[file].values["pesq"] + shift}) for file in list(rows)[::4]}
+        write_scores(tmp_path / f"scores/standard/{name}.csv", moved)
+    plain = {"recipes": ["paper"], "chosen": "paper"}
+    alone, seeded = (
+        estimate(made_up(tmp_path, **plain, seeds=seeds), "standard", "pesq", "paper", "unprocessed")
+        for seeds in ({}, {"paper": ["one", "two"]})
+    )
+    assert seeded.mean - alone.mean == pytest.approx(0.1, abs=1e-3)
+    assert (seeded.high - seeded.low) / 2 == pytest.approx(4.303 * 0.1 / 3**0.5, rel=0.1)  # Student's t
+
+
+def test_a_variant_that_was_trained_once_has_the_spread_of_the_seeds_in_its_interval(tmp_path):
+    copy_scores(tmp_path, "standard", pesq=0.1, one="paper", lone="paper")
+    fields = {"recipes": ["paper"], "chosen": "paper", "seeds": {"paper": ["one"]}}
+    stranger, variant = (
+        estimate(made_up(tmp_path, **fields, variants=listed), "standard", "pesq", "lone", "paper")
+        for listed in ({}, {"lone": Ablation("sections 9", {})})
+    )
+    assert variant.mean == stranger.mean == pytest.approx(0.05, abs=1e-3)
+    assert variant.high - variant.low > 1.7 * (stranger.high - stranger.low)
+
+
+def test_a_hard_test_that_gives_the_published_baselines_is_not_called_another(tmp_path):
+    for test in paper_tables.HARD:
+        for system in paper_tables.CHECKED:
+            values = {
+                column_of(metric): published(test, system, metric) for metric in ("pesq", "haspi", "hasqi")
+            }
+            write_scores(
+                tmp_path / "scores" / test / f"{system}.csv",
+                {file: Row("", values) for file in committed().record.subset},
+            )
+    assert not paper_tables.hard_test_note(made_up(tmp_path))
+    assert "not the paper's" in paper_tables.hard_test_note(committed())
+
+
+def test_a_reading_is_not_blamed_for_the_choice_of_its_files(tmp_path):
+    """The readings' files score 0.3 under the whole test, and one reading adds the 0.2 that ours lacks."""
+    theirs = published("hard_0", "gtcrn", "pesq")
+    files = {"reading_own": ["a_+0"], "reading_rms": ["a_+0"]}
+    for test, error in (("hard_0", -0.2), ("reading_own", -0.5), ("reading_rms", -0.3)):
+        rows = {
+            file: Row("", {"pesq": theirs + error}) for file in files.get(test, committed().record.subset)
+        }
+        write_scores(tmp_path / "scores" / test / "gtcrn.csv", rows)
+    results = made_up(tmp_path, items=files)
+    for reading, error in (("own", -0.2), ("rms", 0)):
+        found = paper_tables.reading_errors(results, reading)
+        assert found == {("hard_0", "gtcrn", "pesq"): pytest.approx(error, abs=1e-4)}
