@@ -1,39 +1,67 @@
 import errno
 import subprocess
-from itertools import count
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 import pytest
-from support import ROOT, needs, run
+from device_support import HERE, STRICT
+from support import needs, run
 
 import tvf
-from tvf.device.cortex import Schedule, build_for_host, run_on_host
-from tvf.device.export_c import export_c
+from tvf.device.cortex import DRIVER, Driver, Schedule
+from tvf.device.export_c import blocked, c_files, write_together
 from tvf.media.reading import read_mono
+from tvf.models.architecture import RAMP
 
 pytestmark = needs("cc", "nm")
-STRICT = "-std=c99 -O2 -pedantic -Wall -Wextra -Wshadow -Wconversion -Wdouble-promotion -Wvla -Werror"
 
 
-def example(folder, tvf_command, *options):
-    """Export as a user would, and give a function that runs the example."""
-    assert tvf_command("export-c", folder, *options)[0] == 0
-    run("cc", *STRICT.split(), "-c", "tvf.c", cwd=folder)
-    run("cc", *STRICT.split(), "example.c", "tvf.o", "-lm", "-o", "example", cwd=folder)
-    return lambda x, alpha: np.frombuffer(run(folder / "example", alpha, input=x.tobytes()), np.float32)
+@pytest.fixture(scope="module")
+def compiled(tmp_path_factory):
+    """Gives the folder of a model's export, with `tvf.o` and `example` built once, under every warning."""
+
+    @cache
+    def build(model):
+        folder = tmp_path_factory.mktemp("export")
+        write_together(c_files(model, folder))
+        build_example(folder)
+        return folder
+
+    return build
+
+
+def build_example(folder):
+    run("cc", *STRICT, "-c", "tvf.c", cwd=folder)
+    run("cc", *STRICT, "example.c", "tvf.o", "-lm", "-o", "example", cwd=folder)
+
+
+def run_example(folder, x, alpha):
+    return np.frombuffer(run(folder / "example", alpha, input=x.tobytes()), np.float32)
+
+
+def driver_in(folder):
+    run("cc", "-I.", DRIVER, "tvf.o", "-lm", "-o", "driver", cwd=folder)
+    return Driver(folder, [folder / "driver"])
 
 
 @pytest.fixture
-def built(model, tvf_command, tmp_path):
-    denoise = example(tmp_path, tvf_command, "--model", model)
-
+def built(model, compiled):
     def check(x, alpha):
-        np.testing.assert_allclose(
-            denoise(x, alpha), tvf.denoise(x, 48_000, alpha=alpha, model=model), atol=2e-5
-        )
+        wanted = tvf.denoise(x, 48_000, alpha=alpha, model=model)
+        np.testing.assert_allclose(run_example(compiled(model), x, alpha), wanted, atol=2e-5)
 
     return check
+
+
+def test_a_layer_is_laid_out_in_blocks_of_24_outputs_and_then_of_8():
+    row = blocked(np.arange(60).reshape(2, 30))
+    assert list(row[:48]) == [*range(24), *range(30, 54)]
+    assert list(row[48:]) == [*range(24, 30), 0, 0, *range(54, 60), 0, 0]
+
+
+def test_the_ramp_ends_at_half_a_frame_where_the_c_stops_tuning():
+    assert set(RAMP[len(RAMP) // 2 :]) == {1}
 
 
 def test_the_c_equals_python_on_real_audio(built, real_pairs):
@@ -41,34 +69,37 @@ def test_the_c_equals_python_on_real_audio(built, real_pairs):
         built(read_mono(noisy), alpha)
 
 
-def test_the_c_survives_silence_nan_and_an_offset_and_allocates_nothing(built, noisy, tmp_path):
+def test_the_c_survives_silence_nan_and_an_offset_and_allocates_nothing(built, compiled, model, noisy):
     x = np.concatenate([np.zeros(3000, np.float32), noisy, np.zeros(48_000, np.float32)])
     x[[30_000, 40_000]] = np.nan, np.inf
     built(x, 1)
     built(noisy[:50_300] + np.float32(0.05), 0.7)
-    symbols = [line.split()[-2:] for line in run("nm", tmp_path / "tvf.o").decode().splitlines()]
+    symbols = [line.split()[-2:] for line in run("nm", compiled(model) / "tvf.o").decode().splitlines()]
     assert not [name for kind, name in symbols if kind in "bBdD" or "alloc" in name]
 
 
 def test_the_papers_model_in_single_precision_is_80_db_from_python(tvf_command, tmp_path, noisy):
-    y = example(tmp_path, tvf_command, "--model", "paper", "--float")(noisy, 1)
+    assert tvf_command("export-c", tmp_path, "--model", "paper", "--float")[0] == 0
+    build_example(tmp_path)
+    y = run_example(tmp_path, noisy, 1)
     wanted = tvf.denoise(noisy, 48_000, model="paper")
     assert np.sum((y - wanted) ** 2) < 1e-8 * np.sum(wanted**2)
     assert "#define TVF_SINGLE 1" in (tmp_path / "tvf.h").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize("name", ["plus", "paper"])
-def test_an_alpha_out_of_range_counts_as_the_nearest_end_and_nan_as_zero(name, noisy):
+def test_an_alpha_out_of_range_counts_as_the_nearest_end_and_nan_as_zero(compiled, name, noisy):
+    driver = driver_in(compiled(name))
     x = noisy[: 40 * 512]
     given, meant = np.repeat([[np.nan, 7, -1, np.inf], [0, 1, 0, 1]], 10, axis=1)
-    y = run_on_host(name, x, given)
+    y = driver.run(x, given).sound
     np.testing.assert_array_equal(y[:5120], x[:5120])
-    np.testing.assert_array_equal(y, run_on_host(name, x, meant))
+    np.testing.assert_array_equal(y, driver.run(x, meant).sound)
 
 
 @pytest.fixture(scope="module")
-def live(tmp_path_factory):
-    return build_for_host("live", tmp_path_factory.mktemp("live"))
+def live(compiled):
+    return driver_in(compiled("live"))
 
 
 @pytest.mark.parametrize(
@@ -109,11 +140,11 @@ int main(void)
 
 def test_two_models_with_prefixes_run_in_one_program(tvf_command, tmp_path, noisy):
     for prefix, name in (("near_", "live"), ("Far", "paper")):
-        assert tvf_command("export-c", tmp_path, "--model", name, "--prefix", prefix)[::2] == (0, "")
+        assert tvf_command("export-c", tmp_path, "--model", name, "--prefix", prefix, "--overwrite")[0] == 0
     (tmp_path / "both.c").write_text(TWO_MODELS, encoding="utf-8")
-    run("cc", *STRICT.split(), "-c", "near.c", "Far.c", "example.c", cwd=tmp_path)
+    run("cc", *STRICT, "-c", "near.c", "Far.c", "example.c", cwd=tmp_path)
     assert b"tvf" not in run("nm", "near.o", "Far.o", "example.o", cwd=tmp_path)
-    run("cc", *STRICT.split(), "both.c", "near.o", "Far.o", "-lm", "-o", "both", cwd=tmp_path)
+    run("cc", *STRICT, "both.c", "near.o", "Far.o", "-lm", "-o", "both", cwd=tmp_path)
     x = noisy[: 80 * 512]
     wanted = tvf.denoise(tvf.denoise(x, 48_000, model="live"), 48_000, model="paper")
     y = np.frombuffer(run(tmp_path / "both", input=x.tobytes()), np.float32)
@@ -136,18 +167,14 @@ def test_a_prefix_that_would_not_compile_is_refused(refused, tmp_path, prefix, c
 
 
 @pytest.mark.parametrize("name", ["plus", "live", "paper"])
-def test_finish_stays_inside_a_frame_whatever_the_count(tvf_command, tmp_path, name):
-    assert tvf_command("export-c", tmp_path, "--model", name)[0] == 0
-    run("cc", "-I.", ROOT / "tests/finish.c", "tvf.c", "-lm", "-o", "finish", cwd=tmp_path)
-    assert run(tmp_path / "finish").split() == b"512 512 512 100 0 0 0".split()
+def test_finish_stays_inside_a_frame_whatever_the_count(compiled, name):
+    run("cc", "-I.", HERE / "finish.c", "tvf.o", "-lm", "-o", "finish", cwd=compiled(name))
+    assert run(compiled(name) / "finish").split() == b"512 512 512 100 0 0 0".split()
 
 
 @pytest.fixture(scope="module")
-def program(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("example")
-    export_c("plus", folder)
-    run("cc", "example.c", "tvf.c", "-lm", "-o", "example", cwd=folder)
-    return folder / "example"
+def program(compiled):
+    return compiled("plus") / "example"
 
 
 @pytest.mark.parametrize("alpha", ["0,8", "", "high", "80", "-0.1", "nan"])
@@ -170,44 +197,40 @@ def contents(folder):
     return {path.name: path.read_bytes() for path in folder.iterdir() if path.is_file()}
 
 
-def test_an_edited_file_is_kept_and_an_earlier_export_is_replaced(tvf_command, tmp_path):
-    example, header = tmp_path / "example.c", tmp_path / "tvf.h"
-    tvf_command("export-c", tmp_path)
-    header.write_bytes(header.read_bytes().replace(b"\n", b"\r\n"))  # as Git does on Windows
-    assert tvf_command("export-c", tmp_path, "--model", "paper")[::2] == (0, "")
-    fresh = contents(tmp_path)
-    assert sorted(fresh) == ["example.c", "tvf.c", "tvf.h"]
-    edits = {
-        "example.c.original": fresh["example.c"].replace(b'"1"', b'"0.5"'),
-        "example.c.original-2": fresh["example.c"] + b"/* caf\xe9 */\n",
-    }
-    for name, edited in edits.items():
-        example.write_bytes(edited)
-        code, _, error = tvf_command("export-c", tmp_path, "--model", "paper")
-        assert code == 0
-        assert error.endswith(f"kept as {name}\n")
-    assert contents(tmp_path) == fresh | edits
-
-
-@pytest.mark.parametrize("step", ["write_text", "replace"])
-def test_an_export_that_fails_half_way_changes_nothing(refused, tmp_path, monkeypatch, step):
-    export_c("plus", tmp_path)
+def test_a_file_that_exists_stops_the_whole_export_unless_it_may_be_replaced(tvf_command, refused, tmp_path):
     (tmp_path / "example.c").write_text("mine", encoding="utf-8")
-    before, works = contents(tmp_path), getattr(Path, step)
-    for failing in range({"write_text": 5, "replace": 8}[step]):
+    refused("example.c: exists; add --overwrite", "export-c", tmp_path)
+    assert contents(tmp_path) == {"example.c": b"mine"}
+    assert tvf_command("export-c", tmp_path, "--overwrite")[::2] == (0, "")
+    assert contents(tmp_path) == {
+        path.name: text.encode() for path, text in c_files("plus", tmp_path).items()
+    }
 
-        def sometimes(*arguments, calls=count(), failing=failing, **options):  # noqa: B008
-            if next(calls) == failing:
-                raise OSError(errno.ENOSPC, "No space left on device")
-            return works(*arguments, **options)
 
-        with monkeypatch.context() as patch:
-            patch.setattr(Path, step, sometimes)
-            refused("No space left", "export-c", tmp_path, "--model", "paper", "--ladspa")
-        assert contents(tmp_path) == before
+def test_an_export_whose_last_file_cannot_be_written_changes_nothing(refused, tmp_path, monkeypatch):
+    write_together(c_files("plus", tmp_path))
+    before = contents(tmp_path)
+    write_text = Path.write_text
+
+    def until_the_disk_is_full(path, text, **options):
+        if "int main" in text:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        return write_text(path, text, **options)
+
+    monkeypatch.setattr(Path, "write_text", until_the_disk_is_full)
+    refused("No space left", "export-c", tmp_path, "--model", "paper", "--overwrite")
+    assert contents(tmp_path) == before
 
 
 def test_a_folder_in_the_way_stops_the_whole_export(refused, tmp_path):
     (tmp_path / "tvf.c").mkdir()
-    refused("is a folder", "export-c", tmp_path)
+    refused("is a folder", "export-c", tmp_path, "--overwrite")
     assert not contents(tmp_path)
+
+
+@pytest.mark.parametrize("command", ["export-c", "export-web"])
+def test_a_model_that_looks_ahead_is_neither_offered_nor_exported(tvf_command, refused, tmp_path, command):
+    usage = tvf_command(command, "--help")[1]
+    assert "paper" in usage and "studio" not in usage
+    refused("looks ahead", command, tmp_path / "out", "--model", "studio")
+    assert not (tmp_path / "out").exists()

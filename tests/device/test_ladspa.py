@@ -13,11 +13,11 @@ from tempfile import TemporaryDirectory
 import numpy as np
 import pytest
 import soundfile
+from device_support import HERE, STRICT
 from support import ROOT, needs, run
-from test_export_c import STRICT
 
 import tvf
-from tvf.device.export_c import build_line, export_c
+from tvf.device.export_c import build_line, c_files, write_together
 
 pytestmark = [
     needs("cc", "nm"),
@@ -33,8 +33,8 @@ def built(tmp_path_factory):
     @cache
     def build(name):
         folder = tmp_path_factory.mktemp(name) / 'tvf_x "é" $library'
-        export_c(name, folder, ladspa=True)
-        run(*build_line("tvf").split(), *STRICT.split(), cwd=folder)
+        write_together(c_files(name, folder, ladspa=True))
+        run(*build_line("tvf").split(), *STRICT, cwd=folder)
         return folder
 
     return build
@@ -80,7 +80,7 @@ def test_another_rate_is_refused_with_the_reason(built, noisy):
 def test_it_works_in_place_allocates_nothing_and_survives_what_it_is_fed(built, noisy, name):
     folder, x = built(name), np.column_stack([noisy[20_000:], noisy[:-20_000]])[: 40 * 512]
     x[[1000, 2000, 3000], [0, 1, 0]] = np.nan, np.inf, 1e30
-    run("cc", ROOT / "tests/ladspa_host.c", "./tvf_ladspa.so", "-o", "host", cwd=folder)
+    run("cc", HERE / "ladspa_host.c", "./tvf_ladspa.so", "-o", "host", cwd=folder)
     y = np.frombuffer(run("./host", input=x.T.tobytes(), cwd=folder), np.float32).reshape(2, -1).T
     wanted = tvf.denoise(x, 48_000, model=name)[: len(x) - LATENCY[name], ::-1]
     np.testing.assert_allclose(y[LATENCY[name] :], wanted, atol=2e-5)
@@ -146,6 +146,6 @@ def nodes(start):
 def test_pipewire_offers_the_microphone_and_still_starts_without_the_plugin(built, tmp_path):
     with private_pipewire(built("live") / "tvf_pipewire.conf") as start:
         assert eventually(lambda: nodes(start).get("tvf_microphone"))["media.class"] == "Audio/Source"
-    export_c("live", tmp_path, ladspa=True)
+    write_together(c_files("live", tmp_path, ladspa=True))
     with private_pipewire(tmp_path / "tvf_pipewire.conf") as start:
         assert "Dummy-Driver" in nodes(start)

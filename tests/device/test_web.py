@@ -2,6 +2,7 @@
 
 import base64
 import re
+import runpy
 import shutil
 import threading
 from dataclasses import replace
@@ -13,17 +14,17 @@ import pytest
 import soundfile
 import soxr
 from scipy.signal import correlate
-from support import STREAMING, needs
+from support import ROOT, STREAMING, needs
 
 import tvf
-from tvf.device import web as wasm
 from tvf.device.cortex import call
-from tvf.device.web import export_web
+from tvf.device.web import WEB, live_page
 from tvf.models.architecture import CHOICES, Architecture
 from tvf.models.loading import build_model, weights_of
 from tvf.models.weights import read_weights
 from tvf.runtime.action import action_of
 
+BUILD = runpy.run_path(str(ROOT / "scripts/build_wasm.py"))
 NAME = "<img src=x onerror=alert(1)> & @data@"
 COMPILER = "clang version 14.0.6"  # the one that made the prebuilt files
 
@@ -38,7 +39,7 @@ def distance_db(y, wanted):
 
 @pytest.mark.parametrize("family", ["plus", "paper"])
 def test_the_prebuilt_code_is_of_todays_source(family):
-    assert wasm.prebuilt(family).read_bytes().endswith(wasm.stamp(family)), "run: make wasm"
+    assert (WEB / f"{family}.wasm").read_bytes().endswith(BUILD["stamp"](family)), "run: make wasm"
 
 
 @needs("clang", "wasm-ld")
@@ -46,7 +47,7 @@ def test_the_prebuilt_code_is_of_todays_source(family):
 def test_the_prebuilt_code_is_what_the_compiler_makes(family):
     if COMPILER not in call("clang", "--version"):
         pytest.skip(f"only {COMPILER} gives the same bytes")
-    assert wasm.compile_wasm(family) == wasm.prebuilt(family).read_bytes(), "run: make wasm"
+    assert BUILD["compiled"](family) == (WEB / f"{family}.wasm").read_bytes(), "run: make wasm"
 
 
 @pytest.fixture(scope="module")
@@ -74,7 +75,9 @@ def tab(tmp_path_factory, pair):
 
 @pytest.fixture(scope="module")
 def exported(tmp_path_factory):
-    return export_web(tmp_path_factory.mktemp("page"))
+    path = tmp_path_factory.mktemp("page") / "index.html"
+    path.write_text(live_page(), encoding="utf-8")
+    return path
 
 
 @pytest.fixture
@@ -439,12 +442,11 @@ def test_each_description_stands_alone(visit):
     assert "Time-Varying IIR Denoiser for On-Device Assistive Hearing" in page.inner_text("#about")
 
 
-def test_someones_own_page_is_kept_and_an_earlier_export_is_replaced(tvf_command, tmp_path):
-    (tmp_path / "index.html").write_text("<h1>Mine</h1>", encoding="utf-8")
-    code, _, error = tvf_command("export-web", tmp_path)
-    assert code == 0
-    assert "kept as index.original.html" in error
-    assert tvf_command("export-web", tmp_path, "--model", "live")[::2] == (0, "")
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["index.html", "index.original.html"]
-    assert (tmp_path / "index.original.html").read_text(encoding="utf-8") == "<h1>Mine</h1>"
-    assert '"chosen": 1' in (tmp_path / "index.html").read_text(encoding="utf-8")
+def test_a_page_that_exists_is_replaced_only_on_request(tvf_command, refused, tmp_path):
+    page = tmp_path / "index.html"
+    page.write_text("<h1>Mine</h1>", encoding="utf-8")
+    refused("index.html: exists; add --overwrite", "export-web", tmp_path)
+    assert page.read_text(encoding="utf-8") == "<h1>Mine</h1>"
+    assert tvf_command("export-web", tmp_path, "--model", "live", "--overwrite")[::2] == (0, "")
+    assert list(tmp_path.iterdir()) == [page]
+    assert '"chosen": 1' in page.read_text(encoding="utf-8")

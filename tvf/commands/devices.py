@@ -1,25 +1,27 @@
 """The exports, and the benchmarks."""
 
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated
 
 import typer
 from typer import Argument, Option
 
-from tvf.commands import Model, say
-from tvf.device.export_c import DEFAULT_PREFIX
-from tvf.errors import TvfError, require, suggestion
+from tvf.commands import Model, Overwrite, refuse_existing
+from tvf.device import DEFAULT_PREFIX, EXPORTED
+from tvf.files import write_text
 from tvf.models.weights import DEFAULT_MODEL
 
 commands = typer.Typer()
 Folder = Annotated[Path, Argument(help="The folder to write to.")]
+Exported = Annotated[
+    str, Option(metavar="NAME|PATH", help=f"The model: {', '.join(EXPORTED)}, or a weights file.")
+]
 
 
 @commands.command()
 def export_c(
     folder: Folder = Path("tvf-c"),
-    model: Model = DEFAULT_MODEL,
+    model: Exported = EXPORTED[0],
     single: Annotated[
         bool,
         Option(
@@ -43,43 +45,31 @@ def export_c(
             "With --model live the plug-in adds no latency.",
         ),
     ] = False,
+    overwrite: Overwrite = False,
 ) -> None:
     """Write the denoiser as C99, with its weights and an example."""
-    from tvf.device.export_c import build_line, export_c
+    from tvf.device.export_c import build_line, c_files, write_together
 
-    paths = export_c(model, folder, single, prefix=prefix, ladspa=ladspa, notify=say)
-    typer.echo("Wrote " + ", ".join(map(str, paths)))
+    files = c_files(model, folder, single, prefix, ladspa)
+    refuse_existing(files, overwrite)
+    write_together(files)
+    typer.echo("Wrote " + ", ".join(map(str, files)))
     if ladspa:
-        typer.echo(f"To build the plug-in, run this in {folder}:\n  {build_line(paths[0].stem)}")
+        typer.echo(f"To build the plug-in, run this in {folder}:\n  {build_line(prefix.rstrip('_'))}")
 
 
 @commands.command()
-def export_web(folder: Folder = Path("tvf-web"), model: Model = DEFAULT_MODEL) -> None:
+def export_web(
+    folder: Folder = Path("tvf-web"), model: Exported = EXPORTED[0], overwrite: Overwrite = False
+) -> None:
     """Write a page that denoises a microphone or a file, live in a browser."""
-    from tvf.device.web import export_web
+    from tvf.device.web import live_page
 
-    typer.echo(f"Wrote {export_web(folder, model, notify=say)}; open it in a browser")
-
-
-# The device's benchmark needs programs but no extra, so it runs in the light install. When it was not asked
-# for by name, their absence is only a remark.
-BENCHMARKS = ("cascade", "training", "hearing", "inference", "folder", "device", "late")
-
-
-def _benchmark(name: str, model: str, asked_for: bool) -> Iterable[str]:
-    if name == "device":
-        from tvf.device.cortex import missing_packages, report
-
-        missing = [] if asked_for else missing_packages()
-        return [f"The device was not measured; it needs {', '.join(missing)}"] if missing else report(model)
-    if name == "folder":
-        from tvf.bench import folder
-
-        return folder(model)
-    require("reproduce")
-    from tvf.bench import PARTS
-
-    return PARTS[name](model)
+    page = live_page(model)
+    path = folder / "index.html"
+    refuse_existing([path], overwrite)
+    write_text(path, page)
+    typer.echo(f"Wrote {path}; open it in a browser")
 
 
 @commands.command()
@@ -95,8 +85,7 @@ def bench(
     model: Model = DEFAULT_MODEL,
 ) -> None:
     """Measure speed on this machine, or instructions and memory on an emulated Cortex-M4F."""
-    for part in set(parts or []) - set(BENCHMARKS):
-        raise TvfError(f"unknown benchmark '{part}'; {suggestion(part, BENCHMARKS)}")
-    for part in parts or BENCHMARKS[:-1]:
-        for line in _benchmark(part, model, asked_for=bool(parts)):
-            typer.echo(line)
+    from tvf.bench import run
+
+    for line in run(parts or [], model):
+        typer.echo(line)

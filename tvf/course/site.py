@@ -37,7 +37,7 @@ from traitlets.config import Config
 import tvf
 from tvf.course.student import BADGES, HIDE, MARK, NARRATION, SETUP, blanked, hint_of
 from tvf.data.sample import sample_pair
-from tvf.device.web import export_web
+from tvf.device.web import live_page
 from tvf.errors import TvfError, naming, require
 from tvf.files import read_text, write_text
 from tvf.project import ASSETS, IN_CLONE, PROJECT
@@ -539,7 +539,7 @@ def build_site(folder: Path | str) -> str:
         write_text(
             built / "demo.html", explain.page(sample_pair()[0], "A synthetic voice in synthetic traffic")
         )
-        export_web(built / "live")
+        write_text(built / "live/index.html", live_page())
         faults += broken_links(built)
         shutil.copytree(built, folder, dirs_exist_ok=True)
     if faults:

@@ -1,4 +1,6 @@
-"""What the exported C costs on a microcontroller, in instructions and bytes.
+"""Runs the exported C, on this machine or on an emulated Cortex-M4F, where it counts instructions and bytes.
+
+`assets/device/driver.c` reads a file of frames, each with its alpha, and writes them back denoised.
 
 QEMU can tie its clock to the number of instructions that it has run, so a timer on the emulated board counts
 them, and every run gives the same count. An instruction is not a cycle: a real M4F takes two for a load and
@@ -16,52 +18,42 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tvf.data.sample import sample_pair
-from tvf.device.export_c import EXPORTS, export_c, parts_of
+from tvf.device.export_c import c_files, parts_of, uses_doubles, write_together
 from tvf.errors import TvfError
 from tvf.filters.bands import FRAME, SAMPLE_RATE
-from tvf.models.weights import ModelName, read_weights
+from tvf.models.weights import ModelName
 from tvf.project import ASSETS
 
-# One small program feeds sound to the C, on this machine or on an emulated board. The program is
-# `assets/device/driver.c`. It reads a file of frames, each with its alpha, and writes them back denoised. On
-# the board it also counts what each frame cost.
+DRIVER = ASSETS / "device" / "driver.c"
+CALLS = ("tvf_process", "tvf_sample", "tvf_filter")  # in the order of the driver's numbers for them
+COUNTS = [("instructions", "u4"), ("longest_filter", "u4"), ("control", "u4")]
+RECORD = np.dtype([("alpha", "f4"), ("sound", "f4", FRAME), *COUNTS])  # the driver's struct
+GCC = "arm-none-eabi-gcc"
+QEMU = "qemu-system-arm"
+COMPILE = (GCC, "-O2", "-mcpu=cortex-m4", "-mfpu=fpv4-sp-d16", "-mfloat-abi=hard")
+# Semihosting lets the program on the board open the files in its folder.
+EMULATE = (QEMU, "-M", "mps2-an386", "-nic", "none", "-nographic", "-semihosting", "-icount", "shift=0")
+TIMEOUT_S = 600
 
 
-def call(*command: object, cwd: Path | None = None, timeout: float = 600) -> str:
-    """Run a program to its end, and return what it printed.
-
-    Compilers say a great deal when they fail. We keep the line that names the cause.
-    """
+def call(*command: object, cwd: Path | None = None) -> str:
+    """Run a program to its end, and return what it printed. If it fails, keep the line that names the cause."""
     words = [str(word) for word in command]
     try:
-        done = subprocess.run(
-            words,
-            cwd=cwd,
-            stdin=subprocess.DEVNULL,
-            capture_output=True,
-            text=True,
-            timeout=timeout,
-            encoding="utf-8",
-            errors="replace",
-        )
+        done = subprocess.run(words, cwd=cwd, input=b"", capture_output=True, timeout=TIMEOUT_S)
     except FileNotFoundError:
         raise TvfError(f"{words[0]} is not installed") from None
     except subprocess.TimeoutExpired:
-        raise TvfError(f"{words[0]} did not finish in {timeout:g} s") from None
+        raise TvfError(f"{words[0]} did not finish in {TIMEOUT_S} s") from None
     if done.returncode:
-        lines = done.stderr.strip().splitlines() or [f"exit code {done.returncode}"]
+        lines = done.stderr.decode(errors="replace").strip().splitlines() or [f"exit code {done.returncode}"]
         raise TvfError(f"{words[0]} failed: {next((line for line in lines if 'error' in line), lines[0])}")
-    return done.stdout
-
-
-# A live model can be called in three ways. With the third, the driver plays the part of firmware whose
-# controller takes some time.
-CALLS = ("tvf_process", "tvf_sample", "tvf_filter")
+    return done.stdout.decode(errors="replace")
 
 
 @dataclass(frozen=True)
 class Schedule:
-    """Which function gets the sound. The last two fields are for `tvf_filter`."""
+    """Which function gets the sound. With `tvf_filter`, the driver plays firmware whose controller takes time."""
 
     function: str = "tvf_process"
     block: int = 1  # samples in each call
@@ -69,17 +61,6 @@ class Schedule:
 
 
 WHOLE_FRAMES = Schedule()
-
-# The two files hold the same records, laid out as the driver's struct is.
-RECORD = np.dtype(
-    [
-        ("alpha", "f4"),
-        ("sound", "f4", FRAME),
-        ("instructions", "u4"),
-        ("longest_filter", "u4"),
-        ("control", "u4"),
-    ]
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +83,8 @@ class Driver:
     def run(self, x: np.ndarray, alphas: ArrayLike = 1.0, schedule: Schedule = WHOLE_FRAMES) -> Result:
         """Denoise x (samples,) from a fresh state, with one alpha for each frame or one for all."""
         frames = np.zeros(-(-len(x) // FRAME), RECORD)
-        frames["sound"], frames["alpha"] = np.pad(x, (0, -len(x) % FRAME)).reshape(-1, FRAME), alphas
+        frames["sound"] = np.pad(x, (0, -len(x) % FRAME)).reshape(-1, FRAME)
+        frames["alpha"] = alphas
         head = np.array([CALLS.index(schedule.function), schedule.block, schedule.late], np.int32)
         (self.folder / "job").write_bytes(head.tobytes() + frames.tobytes())
         call(*self.command, cwd=self.folder)
@@ -112,12 +94,9 @@ class Driver:
         return Result(frames["sound"].flatten()[: len(x)], frames, state, stack)
 
 
-DRIVER = ASSETS / "device" / "driver.c"
-
-
 def build_for_host(model: ModelName, folder: Path, single: bool = False) -> Driver:
     """Export a model into a folder, and build the driver there with `cc`."""
-    export_c(model, folder, single)
+    write_together(c_files(model, folder, single))
     call("cc", "-std=c99", "-O2", "-I.", DRIVER, "tvf.c", "-lm", "-o", "driver", cwd=folder)
     return Driver(folder, [folder.resolve() / "driver"])
 
@@ -128,41 +107,20 @@ def run_on_host(model: ModelName, x: np.ndarray, alphas: ArrayLike = 1.0, single
         return build_for_host(model, Path(folder), single).run(x, alphas).sound
 
 
-# The C library is a package apart from the compiler. When asked for a file that it lacks, the compiler gives
-# back the bare name.
-GCC, QEMU = "arm-none-eabi-gcc", "qemu-system-arm"
-
-
 def missing_packages() -> list[str]:
-    """The Debian packages that `measure` needs and cannot find."""
-    compiler = bool(shutil.which(GCC))
-    found = {
-        "gcc-arm-none-eabi": compiler,
-        "libnewlib-arm-none-eabi": compiler
-        and Path(call(GCC, "-print-file-name=rdimon.specs").strip()).is_absolute(),
-        "qemu-system-arm": shutil.which(QEMU),
-    }
+    """The Debian packages that the emulated board needs and cannot find."""
+    compiler = shutil.which(GCC)
+    # When asked for a file that it lacks, the compiler gives back the bare name.
+    library = compiler and Path(call(GCC, "-print-file-name=rdimon.specs").strip()).is_absolute()
+    found = {"gcc-arm-none-eabi": compiler, "libnewlib-arm-none-eabi": library, QEMU: shutil.which(QEMU)}
     return [package for package, there in found.items() if not there]
-
-
-def require_tools() -> None:
-    """Raise, with the command that mends it, if a package is missing."""
-    if missing := missing_packages():
-        raise TvfError(
-            f"the emulated device needs more packages; on Debian or Ubuntu: apt install {' '.join(missing)}"
-        )
-
-
-# The options are plain `-O2` and the processor's name. *Semihosting* lets the program on the board open the
-# files in its folder.
-COMPILE = (GCC, "-O2", "-mcpu=cortex-m4", "-mfpu=fpv4-sp-d16", "-mfloat-abi=hard")
-EMULATE = (QEMU, "-M", "mps2-an386", "-nic", "none", "-nographic", "-semihosting", "-icount", "shift=0")
 
 
 def build_for_board(model: ModelName, folder: Path, single: bool = False, main: Path = DRIVER) -> Driver:
     """Export a model into a folder, and build `tvf.o` and the driver, or another `main`, for the board."""
-    require_tools()
-    export_c(model, folder, single)
+    if missing := " ".join(missing_packages()):
+        raise TvfError(f"the emulated device needs more packages; on Debian or Ubuntu: apt install {missing}")
+    write_together(c_files(model, folder, single))
     call(*COMPILE, "-c", "tvf.c", cwd=folder)
     start = ("-DBOARD", DRIVER.with_name("board.c"), "--specs=rdimon.specs", "-Wl,--section-start=.vectors=0")
     call(*COMPILE, *start, "-I.", "-I", DRIVER.parent, main, "tvf.o", "-lm", "-o", "driver.elf", cwd=folder)
@@ -173,9 +131,8 @@ def _flash_and_static_ram(folder: Path) -> tuple[int, int]:
     """To weigh the denoiser we link it alone, with whatever it draws from the libraries and without the driver."""
     alone = ("-nostartfiles", "--specs=nano.specs", "-Wl,--entry=tvf_process")
     call(*COMPILE, *alone, "tvf.o", "-lm", "-o", "alone.elf", cwd=folder)
-    code, data, zeroed = map(
-        int, call("arm-none-eabi-size", "alone.elf", cwd=folder).splitlines()[1].split()[:3]
-    )
+    sizes = call("arm-none-eabi-size", "alone.elf", cwd=folder).splitlines()[1]
+    code, data, zeroed = map(int, sizes.split()[:3])
     return code + data, data + zeroed
 
 
@@ -200,28 +157,32 @@ def _per_second(result: Result) -> float:
 
 
 def measure(model: ModelName, single: bool = False) -> DeviceCost:
-    """Run a model on the embedded sample, on the emulated board. `single` is as in `export_c`.
+    """Run a model on the embedded sample, on the emulated board. `single` is as in `c_files`.
 
     A frame in which alpha has moved costs more, because the sections then glide in finer steps. A short
     second run, with a new alpha in every frame, finds that worst case. Doubles are so slow to emulate that
     they get only the sample's first third of a second.
     """
-    shape, alphas = read_weights(model).architecture, np.resize([1.0, 0.5], 16)
-    sound = sample_pair()[0][: None if single or not EXPORTS[parts_of(model).family].double else 32 * FRAME]
+    parts = parts_of(model)
+    sound = sample_pair()[0]
+    if uses_doubles(parts.family, single):
+        sound = sound[: 32 * FRAME]
+    alphas = np.resize([1.0, 0.5], 16)
     opening = sound[: len(alphas) * FRAME]
     with TemporaryDirectory() as folder:
         board = build_for_board(model, Path(folder), single)
-        runs = steady, _ = board.run(sound), board.run(opening, alphas)
+        steady = board.run(sound)
+        moving = board.run(opening, alphas)
         flash, variables = _flash_and_static_ram(board.folder)
         cost = DeviceCost(
             instructions_per_second=_per_second(steady),
-            worst_frame=max(int(run.frames["instructions"].max()) for run in runs),
+            worst_frame=max(int(run.frames["instructions"].max()) for run in (steady, moving)),
             flash=flash,
             ram=steady.state + variables,
-            stack=max(run.stack for run in runs),
+            stack=max(steady.stack, moving.stack),
             compiler=f"{GCC} {call(GCC, '-dumpversion').strip()}",
         )
-        if not shape.live:
+        if not parts.sizes["LIVE"]:
             return cost
         split = board.run(opening, alphas, Schedule("tvf_filter")).frames
         return replace(
@@ -233,26 +194,26 @@ def measure(model: ModelName, single: bool = False) -> DeviceCost:
 
 
 def _lines(cost: DeviceCost) -> Iterator[str]:
-    millions, count, size = "M instructions a second", "instructions", "kB"
     rows = [
-        ("tvf_process", cost.instructions_per_second, 1e6, millions),
-        ("its worst frame", cost.worst_frame, 1e3, f"k {count} in {1e3 * FRAME / SAMPLE_RATE:.1f} ms"),
-        ("tvf_sample", cost.sampled_per_second, 1e6, millions),
-        ("tvf_filter, worst sample", cost.worst_interrupt, 1e3, f"k {count}"),
-        ("tvf_control, worst call", cost.worst_control, 1e3, f"k {count}"),
-        ("flash", cost.flash, 1e3, size),
-        ("RAM", cost.ram, 1e3, size),
-        ("stack", cost.stack, 1e3, size),
+        ("tvf_process", cost.instructions_per_second, 1e6, "M instructions a second"),
+        ("its worst frame", cost.worst_frame, 1e3, f"k instructions in {1e3 * FRAME / SAMPLE_RATE:.1f} ms"),
+        ("tvf_sample", cost.sampled_per_second, 1e6, "M instructions a second"),
+        ("tvf_filter, worst sample", cost.worst_interrupt, 1e3, "k instructions"),
+        ("tvf_control, worst call", cost.worst_control, 1e3, "k instructions"),
+        ("flash", cost.flash, 1e3, "kB"),
+        ("RAM", cost.ram, 1e3, "kB"),
+        ("stack", cost.stack, 1e3, "kB"),
     ]
-    return (
-        f"  {name:<26}{value / scale:>8.1f} {unit}" for name, value, scale, unit in rows if value is not None
-    )
+    for name, value, scale, unit in rows:
+        if value is not None:
+            yield f"  {name:<26}{value / scale:>8.1f} {unit}"
 
 
 def report(model: ModelName) -> Iterator[str]:
     """The lines of `tvf bench device`. The paper's family is measured with and without `--float`."""
-    for single in (True, False) if EXPORTS[parts_of(model).family].double else (False,):
+    builds = {" with --float": True} if uses_doubles(parts_of(model).family, single=False) else {}
+    for label, single in (builds | {"": False}).items():
         cost = measure(model, single)
-        yield f"'{Path(model).name}'{' with --float' * single} on a Cortex-M4F under QEMU, {cost.compiler} at -O2"
+        yield f"'{Path(model).name}'{label} on a Cortex-M4F under QEMU, {cost.compiler} at -O2"
         yield from _lines(cost)
     yield "These are emulated instructions. They are not cycles, and they say nothing of power."

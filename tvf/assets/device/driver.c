@@ -1,4 +1,4 @@
-/* Runs the exported C over the frames in the file "job", and writes the file "result". See tvf.device.driver. */
+/* Runs the exported C over the frames in the file "job", and writes the file "result". See tvf.device.cortex. */
 #include <stdio.h>
 
 #include "board.h"

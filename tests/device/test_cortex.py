@@ -1,14 +1,17 @@
 """The exported C on the emulated Cortex-M4F. Its counts are of instructions, and do not depend on the host's speed."""
 
 import re
+import sys
 
 import numpy as np
 import pytest
-from support import ROOT, run
+from device_support import HERE
+from support import run
 
 import tvf
 from tvf.device import cortex
 from tvf.device.cortex import Schedule, build_for_host
+from tvf.errors import TvfError
 
 MISSING = cortex.missing_packages()
 on_the_board = pytest.mark.skipif(bool(MISSING), reason=f"not installed: {', '.join(MISSING)}")
@@ -34,20 +37,15 @@ def test_the_board_equals_python_within_its_budget_and_with_no_double(name, budg
 
 @on_the_board
 def test_the_counter_counts_instructions(tmp_path, monkeypatch):
-    def export_a_known_loop(model, folder, single):
-        (folder / "tvf.h").write_text(
-            "#define TVF_FRAME 512\ntypedef int tvf_state;\n"
-            "void tvf_init(int *);\nvoid tvf_process(int *, float *, float *, float);\n",
-            encoding="utf-8",
-        )
-        (folder / "tvf.c").write_text(
-            "void tvf_init(int *state) {}\nvoid tvf_process(int *state, float *in, float *out, float alpha) {\n"
-            "volatile char room[3000]; int n = 50000; room[0] = 1;"
-            '__asm__ volatile("1: subs %0, #1; bne 1b" : "+r"(n)); }',
-            encoding="utf-8",
-        )
-
-    monkeypatch.setattr(cortex, "export_c", export_a_known_loop)
+    known_loop = {
+        tmp_path / "tvf.h": "#define TVF_FRAME 512\ntypedef int tvf_state;\n"
+        "void tvf_init(int *);\nvoid tvf_process(int *, float *, float *, float);\n",
+        tmp_path / "tvf.c": "void tvf_init(int *state) {}\n"
+        "void tvf_process(int *state, float *in, float *out, float alpha) {\n"
+        "volatile char room[3000]; int n = 50000; room[0] = 1;"
+        '__asm__ volatile("1: subs %0, #1; bne 1b" : "+r"(n)); }',
+    }
+    monkeypatch.setattr(cortex, "c_files", lambda *_: known_loop)
     result = cortex.build_for_board("plus", tmp_path).run(np.zeros(1024))
     np.testing.assert_allclose(result.frames["instructions"], 100_000, atol=80)
     assert 3000 <= result.stack < 3100
@@ -56,7 +54,7 @@ def test_the_counter_counts_instructions(tmp_path, monkeypatch):
 @on_the_board
 def test_an_interrupt_may_preempt_the_controller(noisy, tmp_path):
     x = noisy[24_000:][: 48 * 512]
-    result = cortex.build_for_board("live", tmp_path, main=ROOT / "tests/firmware.c").run(x, 0.9)
+    result = cortex.build_for_board("live", tmp_path, main=HERE / "firmware.c").run(x, 0.9)
     assert result.frames["control"][1:].min() >= 2  # here, the interrupts that came during each run
     in_turns = build_for_host("live", tmp_path / "host").run(x, 0.9, Schedule("tvf_filter", 16, late=64))
     np.testing.assert_allclose(result.sound[1024:], in_turns.sound[1024:], atol=2e-5)
@@ -88,5 +86,16 @@ def test_the_bench_names_the_missing_packages(refused, monkeypatch, tmp_path):
     refused("apt install gcc-arm-none-eabi libnewlib-arm-none-eabi qemu-system-arm", "bench", "device")
 
 
-def test_only_a_live_model_can_be_late(refused):
-    refused("not a live model", "bench", "late", "--model", "paper")
+def test_a_program_that_fails_is_reported_by_the_line_that_names_the_cause():
+    with pytest.raises(TvfError, match="failed: error: no room$"):
+        cortex.call(sys.executable, "-c", r"raise SystemExit('In function main:\nerror: no room')")
+
+
+def test_the_papers_model_is_reported_both_ways_and_without_the_live_rows(monkeypatch):
+    def measure(model, single):
+        return cortex.DeviceCost(30e6 if single else 900e6, 350_000, 110_000, 9_000, 7_000, "gcc")
+
+    monkeypatch.setattr(cortex, "measure", measure)
+    lines = list(cortex.report("paper"))
+    assert len(lines) == 13 and "with --float" in lines[0] and "with --float" not in lines[6]
+    assert [lines[row].split()[:2] for row in (1, 7)] == [["tvf_process", "30.0"], ["tvf_process", "900.0"]]
