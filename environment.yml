@@ -10,6 +10,7 @@ dependencies:
   - filelock>=3.13,<5
   - ipykernel>=6.29,<8
   - ipywidgets>=8.1,<9
+  - jinja2>=3.1,<4
   - joblib>=1.4,<2
   - jupyterlab>=4.2,<5
   - matplotlib-base>=3.9,<4

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from tvf.models.families import FAMILIES
+from tvf.models.architecture import FAMILIES
 
 STREAMING = [name for family in FAMILIES if family.streams for name in family.shipped]
 ROOT = Path(__file__).parent.parent
