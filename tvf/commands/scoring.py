@@ -1,9 +1,6 @@
-"""`tvf evaluate`."""
+"""`tvf evaluate`, `tvf compare` and `tvf listen`."""
 
 import sys
-import warnings
-from functools import partial
-from itertools import product
 from pathlib import Path
 from typing import Annotated
 
@@ -15,181 +12,10 @@ from tvf.errors import TvfError, require
 from tvf.evaluation.scores import DEFAULT_RECOGNISER, METRICS
 from tvf.files import refuse_same, write_text
 
-# `tvf compare`.
-
 commands = typer.Typer()
-
-
-@commands.command()
-def compare(
-    systems: Annotated[
-        list[str],
-        Argument(
-            metavar="SYSTEM...",
-            help="The denoisers: tvf's models (plus, live, studio, paper), others (rnnoise, gtcrn, ulunas, "
-            "deepfilternet3), weights files, or folders of a denoiser's outputs.",
-        ),
-    ],
-    test: Annotated[
-        str,
-        Option(
-            metavar="NAME|FOLDER",
-            help="The files to score on: dev (validation mixtures), everyday (everyday noise), "
-            "standard (the paper's test), hard_-5, hard_0 or hard_5 (that test remixed at -5, 0 or 5 dB SNR), "
-            "sample (built-in synthetic clips), or a folder with subfolders named clean* and noisy*.",
-        ),
-    ] = "dev",
-    metric: Annotated[
-        list[str] | None,
-        Option(
-            help="A metric; tvf evaluate --help explains each. Default: pesq, estoi and si_sdr. May be repeated."
-        ),
-    ] = None,
-    against: Annotated[
-        str, Option(metavar="SYSTEM", help="The system that each of the others is compared with.")
-    ] = "unprocessed",
-    out: Annotated[Path | None, Option(metavar="CSV", help="Also write the table to this file.")] = None,
-    jobs: Annotated[int, Option(help="How many processes to use; 0 uses every core.", min=0)] = 0,
-) -> None:
-    """Compare several denoisers on one test.
-
-    Prints each one's mean scores, and its difference from --against with a 95% confidence interval.
-    """
-    require("reproduce")
-    from tvf.study.comparing import as_text, compare
-
-    if out and out.suffix.lower() != ".csv":
-        raise TvfError(f"{out}: the table is a CSV file, so its name must end in .csv")
-    with showing_warnings():
-        table = compare(
-            systems, test, against=against, jobs=jobs or -1, **({"metrics": metric} if metric else {})
-        )
-    typer.echo(as_text(table, against))
-    if out:
-        write_text(out, table.to_csv(float_format="%.4f", lineterminator="\n"))
-
-
-# `tvf listen prepare` and `tvf listen analyse`.
-
 listen = typer.Typer(
     help="Prepare a listening test for webMUSHRA, and analyse its results.", rich_markup_mode=None
 )
-
-
-@listen.command()
-def prepare(
-    systems: Annotated[
-        list[str],
-        Argument(
-            metavar="SYSTEM...",
-            help="The denoisers to rate, as for tvf compare: names, weights files or folders of outputs.",
-        ),
-    ],
-    out: Annotated[Path, Option(metavar="DIR", help="A new or empty folder to write the test to.")],
-    test: Annotated[
-        str, Option(metavar="NAME|FOLDER", help="The test set to take clips from; see tvf compare --help.")
-    ] = "dev",
-    trials: Annotated[
-        int | None, Option(min=1, help="How many clips are rated. Default: 10, or as many as there are.")
-    ] = None,
-    seed: Annotated[int, Option(min=0, help="The seed for the random choice of clips.")] = 0,
-    metric: Annotated[
-        list[str] | None,
-        Option(
-            help="A metric to report beside the ratings; tvf evaluate --help explains each. "
-            "Default: pesq, estoi and si_sdr. May be repeated."
-        ),
-    ] = None,
-    audiogram: Annotated[
-        str | None,
-        Option(
-            help="Amplify the sounds for this hearing loss, by the NAL-R hearing-aid prescription: "
-            "mild, moderate, moderate_severe, or a CSV or JSON file."
-        ),
-    ] = None,
-    ear: Annotated[
-        str | None, Option(metavar="left|right", help="Amplify both channels for this ear of the audiogram.")
-    ] = None,
-    listener: Annotated[
-        str | None,
-        Option(metavar="NAME", help="The listener's name, if the audiogram file has several listeners."),
-    ] = None,
-) -> None:
-    """Prepare a MUSHRA listening test.
-
-    In each trial, a listener rates several unlabelled versions of one clip from 0 to 100. This writes the
-    sounds, a configuration for the webMUSHRA program, and key.json, which says which system made each sound.
-    """
-    require("reproduce")
-    from tvf.listening.prepare import LOUDNESS_LUFS, METRICS, PEAK_DBTP, prepare
-
-    with showing_warnings():
-        key = prepare(
-            systems,
-            out,
-            test,
-            trials=trials,
-            seed=seed,
-            metrics=metric or METRICS,
-            audiogram=audiogram,
-            ear=ear,
-            listener=listener,
-        )
-    gain = ", then amplified by NAL-R" if key.amplified else ""
-    lowered = f", then all turned down by {key.attenuation_db:g} dB" if key.attenuation_db else ""
-    typer.echo(
-        f"Wrote a training trial and {len(key.trials)} more, each with {len(key.systems)} stimuli.\n"
-        f"Their loudness is matched at {LOUDNESS_LUFS:g} LUFS{gain}{lowered}. "
-        f"No true peak exceeds {PEAK_DBTP:g} dBTP.\n"
-        "This limits the level in the files, not at the ear, so set the playback level with care.\n\n"
-        f"1. Copy the contents of {out / 'configs'} into webMUSHRA's configs folder. Keep key.json off the server.\n"
-        f"2. Have each listener open webMUSHRA with ?config={key.test_id}.yaml\n"
-        f"3. Run: tvf listen analyse WEBMUSHRA/results/{key.test_id}/mushra.csv --key {out / 'key.json'} --out DIR"
-    )
-
-
-@listen.command()
-def analyse(
-    results: Annotated[
-        list[Path],
-        Argument(metavar="RESULTS.csv...", help="One or more mushra.csv files, as saved by webMUSHRA."),
-    ],
-    key: Annotated[
-        list[Path],
-        Option(
-            metavar="KEY.json",
-            help="The key.json from tvf listen prepare. Repeat it to pool tests of the same systems.",
-        ),
-    ],
-    against: Annotated[
-        str, Option(metavar="SYSTEM", help="The system that each of the others is compared with.")
-    ] = "unprocessed",
-    out: Annotated[
-        Path | None, Option(metavar="DIR", help="Also write summary.csv, ratings.csv and ratings.png here.")
-    ] = None,
-) -> None:
-    """Analyse the ratings from a listening test.
-
-    Leaves out unreliable or unfinished sessions. Then prints each system's mean rating, its difference
-    from --against with a 95% confidence interval, and its scores on the objective metrics.
-    """
-    require("reproduce")
-    from tvf.listening.analysis import analyse, as_text, ratings_figure
-    from tvf.plots import save_figure
-
-    with showing_warnings():
-        analysis = analyse(results, key, against)
-        tables = {"summary.csv": analysis.table.reset_index(), "ratings.csv": analysis.ratings}
-        for source, name in product(results, tables if out else ()):
-            refuse_same(source, Path(out or "", name))
-        encoding = sys.stdout.encoding or "utf-8"  # which may lack the letters of a listener's code
-        typer.echo(as_text(analysis).encode(encoding, "backslashreplace").decode(encoding))
-        if out:
-            for name, table in tables.items():
-                write_text(out / name, table.to_csv(index=False, float_format="%.4f", lineterminator="\n"))
-            save_figure(ratings_figure(analysis), out / "ratings.png")
-            say(f"wrote summary.csv, ratings.csv and ratings.png in {out}")
-
 
 Audiograms = Annotated[
     list[str] | None,
@@ -218,6 +44,16 @@ Recognisers = Annotated[
         f"holds one. May be repeated. Default: {DEFAULT_RECOGNISER}.",
     ),
 ]
+FewMetrics = Annotated[
+    list[str] | None,
+    Option(
+        help="A metric; tvf evaluate --help explains each. Default: pesq, estoi and si_sdr. May be repeated."
+    ),
+]
+Against = Annotated[
+    str, Option(metavar="SYSTEM", help="The system that each of the others is compared with.")
+]
+Jobs = Annotated[int, Option(help="How many processes to use; 0 uses every core.", min=0)]
 ALONE = [metric.option for metric in METRICS if not metric.needs_clean]
 
 
@@ -229,13 +65,13 @@ def evaluate(
     protocol: Annotated[
         list[str] | None,
         Option(
-            help="How --metric hearing presents the sound: default (at the files' own level, unamplified) or "
-            "calibrated (at 65 dB SPL, amplified for the audiogram). Both unless you choose."
+            help="How --metric hearing presents the sound: calibrated (at 65 dB SPL, amplified for the audiogram), "
+            "which is used unless you choose, or default (at the files' own level, unamplified). May be repeated."
         ),
     ] = None,
     metric: Metrics = None,
     out: Annotated[Path | None, Option(help="Write every file's scores to this CSV file.")] = None,
-    jobs: Annotated[int, Option(help="How many processes to use; 0 uses every core.", min=0)] = 0,
+    jobs: Jobs = 0,
     ear: Ear = None,
     listener: Listener = None,
     align: Annotated[bool, Option(help="Find each output's delay and remove it.")] = True,
@@ -260,7 +96,7 @@ def evaluate(
     """
     require("reproduce")
     from tvf.evaluation.folders import score_folders, summary
-    from tvf.evaluation.measures import binaural_measures, chosen_measures
+    from tvf.evaluation.measures import chosen_measures
     from tvf.evaluation.scores import write_scores
 
     if processed is None and (set(metric or []) - set(ALONE) or audiogram or protocol):
@@ -276,15 +112,132 @@ def evaluate(
     if out:
         for source in (clean, processed or clean, *map(Path, audiogram or [])):
             refuse_same(source, out)
-    with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
-        wanted = metric or ([] if processed else ALONE), audiogram or [], protocol or []
-        choose = binaural_measures if binaural else partial(chosen_measures, ear=ear)
-        measures = choose(*wanted, listener=listener, recognisers=recogniser or ())
-    for warning in caught:
-        say(warning.message)
     with showing_warnings():
+        wanted = metric or ([] if processed else ALONE), audiogram or [], protocol or []
+        measures = chosen_measures(
+            *wanted, ear=ear, listener=listener, recognisers=recogniser, binaural=binaural
+        )
         rows = score_folders(clean if processed else None, processed or clean, measures, jobs or -1, align)
     typer.echo(summary(rows, measures))
     if out:
         write_scores(out, rows)
     raise typer.Exit(1 if any(row.problems for row in rows.values()) else 0)
+
+
+@commands.command()
+def compare(
+    systems: Annotated[
+        list[str],
+        Argument(
+            metavar="SYSTEM...",
+            help="The denoisers: tvf's models (plus, live, studio, paper), others (rnnoise, gtcrn, ulunas, "
+            "deepfilternet3), weights files, or folders of a denoiser's outputs.",
+        ),
+    ],
+    test: Annotated[
+        str,
+        Option(
+            metavar="NAME|FOLDER",
+            help="The files to score on: dev (validation mixtures), everyday (everyday noise), "
+            "standard (the paper's test), hard_-5, hard_0 or hard_5 (that test remixed at -5, 0 or 5 dB SNR), "
+            "sample (built-in synthetic clips), or a folder with subfolders named clean* and noisy*.",
+        ),
+    ] = "dev",
+    metric: FewMetrics = None,
+    against: Against = "unprocessed",
+    out: Annotated[Path | None, Option(metavar="CSV", help="Also write the table to this file.")] = None,
+    jobs: Jobs = 0,
+) -> None:
+    """Compare several denoisers on one test.
+
+    Prints each one's mean scores, and its difference from --against with a 95% confidence interval.
+    """
+    require("reproduce")
+    from tvf.study.comparing import USUAL_METRICS, as_text, compare
+
+    if out and out.suffix.lower() != ".csv":
+        raise TvfError(f"{out}: the table is a CSV file, so its name must end in .csv")
+    with showing_warnings():
+        table = compare(systems, test, metrics=metric or USUAL_METRICS, against=against, jobs=jobs or -1)
+    typer.echo(as_text(table, against))
+    if out:
+        write_text(out, table.to_csv(float_format="%.4f", lineterminator="\n"))
+
+
+@listen.command()
+def prepare(
+    systems: Annotated[
+        list[str],
+        Argument(
+            metavar="SYSTEM...",
+            help="The denoisers to rate, as for tvf compare: names, weights files or folders of outputs.",
+        ),
+    ],
+    out: Annotated[Path, Option(metavar="DIR", help="A new or empty folder to write the test to.")],
+    test: Annotated[
+        str, Option(metavar="NAME|FOLDER", help="The test set to take clips from; see tvf compare --help.")
+    ] = "dev",
+    trials: Annotated[
+        int | None, Option(min=1, help="How many clips are rated. Default: 10, or as many as there are.")
+    ] = None,
+    seed: Annotated[int, Option(min=0, help="The seed for the random choice of clips.")] = 0,
+    metric: FewMetrics = None,
+    audiogram: Annotated[
+        str | None,
+        Option(
+            help="Amplify the sounds for this hearing loss, by the NAL-R hearing-aid prescription: "
+            "mild, moderate, moderate_severe, or a CSV or JSON file."
+        ),
+    ] = None,
+    ear: Annotated[
+        str | None, Option(metavar="left|right", help="Amplify both channels for this ear of the audiogram.")
+    ] = None,
+    listener: Listener = None,
+) -> None:
+    """Prepare a MUSHRA listening test.
+
+    In each trial, a listener rates several unlabelled versions of one clip from 0 to 100. This writes the
+    sounds, a configuration for the webMUSHRA program, and key.json, which says which system made each sound.
+    """
+    require("reproduce")
+    from tvf.listening.prepare import instructions, prepare
+
+    with showing_warnings():
+        hearing = {"audiogram": audiogram, "ear": ear, "listener": listener}
+        key = prepare(systems, out, test, trials=trials, seed=seed, metrics=metric, **hearing)
+    typer.echo(instructions(key, out))
+
+
+@listen.command()
+def analyse(
+    results: Annotated[
+        list[Path],
+        Argument(metavar="RESULTS.csv...", help="One or more mushra.csv files, as saved by webMUSHRA."),
+    ],
+    key: Annotated[
+        list[Path],
+        Option(
+            metavar="KEY.json",
+            help="The key.json from tvf listen prepare. Repeat it to pool tests of the same systems.",
+        ),
+    ],
+    against: Against = "unprocessed",
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help="Also write summary.csv, ratings.csv and ratings.png here.")
+    ] = None,
+) -> None:
+    """Analyse the ratings from a listening test.
+
+    Leaves out unreliable or unfinished sessions. Then prints each system's median, quartiles and mean,
+    its difference from --against with a 95% confidence interval, and its scores on the objective metrics.
+    """
+    require("reproduce")
+    from tvf.listening.analysis import analyse, as_text, write_analysis
+
+    with showing_warnings():
+        analysis = analyse(results, key, against)
+        encoding = sys.stdout.encoding or "utf-8"  # which may lack the letters of a listener's code
+        typer.echo(as_text(analysis).encode(encoding, "backslashreplace").decode(encoding))
+        if out:
+            write_analysis(analysis, results, out)
+            say(f"wrote summary.csv, ratings.csv and ratings.png in {out}")

@@ -1,189 +1,25 @@
-"""Which files of a folder belong together as pairs, and which come from one speaker.
-
-A folder has no manifest, so we read its layout. A wrong guess about the speakers puts one voice on both sides
-of the split, and validation then flatters the model. The rules therefore say what they could not tell.
-"""
+"""Which files of a folder belong together as pairs, and which come from one speaker."""
 
 import os
 import re
-from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections import defaultdict
+from collections.abc import Collection
 from pathlib import Path
 from typing import NamedTuple
 
 from tvf.data.pools import Clip
-from tvf.errors import TvfError
+from tvf.errors import PathError, TvfError
 from tvf.media.jobs import has_sound
 from tvf.media.reading import audio_files, files_below
-
-
-def recordings_in(folder: Path) -> list[Path]:
-    """The audio files in and below a folder, of which there must be some.
-
-    An unpacked archive often has one folder at its top that holds everything. That folder is no speaker, so
-    we look inside it.
-    """
-    if not folder.is_dir():
-        raise TvfError(f"{folder}: no such folder")
-    if not (paths := audio_files(folder)):
-        raise TvfError(f"{folder}: holds no audio files")
-    return paths
-
-
-def unwrapped(folder: Path) -> Path:
-    """The deepest folder that holds all the recordings."""
-    return Path(os.path.commonpath([path.parent for path in recordings_in(folder)]))
-
-
-def _prefix(path: Path) -> str:
-    """A speaker is a subfolder, or else the part of a file's name before the first underscore. If that gives
-    only one speaker, each file has to count as its own.
-    """
-    return path.stem.split("_")[0]
-
-
-def folder_clips(folder: Path) -> list[Clip]:
-    """A folder's audio, grouped by subfolder, else by name up to the first underscore, else by file."""
-    paths, top = recordings_in(folder), unwrapped(folder)
-    names = [path.relative_to(top) for path in paths]
-    groups = [name.parts[0] if len(name.parts) > 1 else _prefix(name) for name in names]
-    if len(set(groups)) == 1 or (top != folder and len(set(groups)) == len(groups)):
-        groups = [path.relative_to(folder).as_posix() for path in paths]
-    return [Clip(path, group) for path, group in zip(paths, groups)]
-
-
-class Pair(NamedTuple):
-    """A noisy recording and the clean speech in it.
-
-    A paired corpus has a folder `clean*` beside a folder `noisy*`. We try three ways to match their files,
-    and take the first that gives every file a partner: the file's name, its path inside the folder, and the
-    `fileid` that the DNS Challenge puts in both names. In the last, several noisy files may share one clean
-    file.
-    """
-
-    clean: Path
-    noisy: Path
-
-
-def file_id(name: str) -> str | None:
-    """The number in a name such as `clean_fileid_12`."""
-    return found[1] if (found := re.search(r"fileid_(\d+)", name)) else None
-
-
-def is_paired(folder: Path) -> bool:
-    """Whether a folder holds clean and noisy recordings, side by side."""
-    top = unwrapped(folder)
-    return all(any(top.glob(f"{side}*/")) for side in ("clean", "noisy"))
-
-
-def _sides(folder: Path) -> list[Path]:
-    top = folder if any(folder.glob("clean*/")) else unwrapped(folder)
-    sides = [[path for path in top.glob(f"{side}*") if path.is_dir()] for side in ("clean", "noisy")]
-    if [len(side) for side in sides] != [1, 1]:
-        raise TvfError(f"{folder}: expected one folder named clean* and one named noisy*")
-    return [side[0] for side in sides]
-
-
-def paired_files(folder: Path) -> list[Pair]:
-    """The pairs of a folder that has `clean*` and `noisy*` inside. Every file must have a partner."""
-    sides = [
-        {path: path.relative_to(top).with_suffix("") for path in recordings_in(top)} for top in _sides(folder)
-    ]
-    rules = (lambda name: name.name, lambda name: name.as_posix(), lambda name: file_id(name.name))
-    for rule in rules:
-        clean, noisy = ({path: rule(name) for path, name in side.items()} for side in sides)
-        partners = {label: path for path, label in clean.items()}
-        single = len(partners) == len(clean) and (rule is rules[-1] or len(set(noisy.values())) == len(noisy))
-        if single and None not in partners and partners.keys() == set(noisy.values()):
-            return [
-                Pair(partners[noisy[path]], path) for path in sorted(noisy, key=lambda path: str(noisy[path]))
-            ]
-    first, second = (Counter(name.as_posix() for name in side.values()) for side in sides)
-    if unpaired := sorted(first.keys() ^ second.keys()):
-        raise TvfError(f"{folder}: {len(unpaired)} files have no partner, such as {unpaired[0]}")
-    raise TvfError(f"{folder}: two files of one side are both called {(first + second).most_common(1)[0][0]}")
-
-
-def pair_speakers(pairs: list[Pair]) -> dict[Path, str]:
-    """The speaker of each clean file.
-
-    Valentini's files have the speaker at the start of each name. We trust such a prefix if the names are
-    distinct and some of them share it, or if there are no subfolders to go by.
-    """
-    paths = list(dict.fromkeys(pair.clean for pair in pairs))
-    top, prefixes = (
-        Path(os.path.commonpath([path.parent for path in paths])),
-        {path: _prefix(path) for path in paths},
-    )
-    count, flat = len(set(prefixes.values())), all(path.parent == top for path in paths)
-    if count > 1 and len({path.stem for path in paths}) == len(paths) and (flat or count < len(paths)):
-        return prefixes
-    return {path: path.relative_to(top).parts[0] for path in paths}
-
-
-def pair_names(pairs: list[Pair]) -> list[str]:
-    """A distinct name for each pair: that of its clean file if that will do, else its noisy file's path."""
-    if len({pair.clean.stem for pair in pairs}) == len(pairs):
-        return [pair.clean.stem for pair in pairs]
-    top = os.path.commonpath([pair.noisy.parent for pair in pairs])
-    return [pair.noisy.relative_to(top).with_suffix("").as_posix() for pair in pairs]
-
-
-# Pairing files by name, when a denoiser has added to the names. Files of the same name pair up first. Many
-# denoisers turn `a.wav` into `a_enhanced.wav` or `denoised-a.wav`, so an output that is left over goes to the
-# longest clean name that it contains. We never guess between two.
 
 CLEAN_WORDS = {"clean", "ref", "reference", "target"}
 
 
-def _words(name: str) -> tuple[str, tuple[str, ...]]:
-    """A name's folder, and the words of the rest."""
-    folder, _, stem = name.rpartition("/")
-    return folder, tuple(re.findall(r"[^\W_]+", stem))
+class Pair(NamedTuple):
+    """A noisy recording and the clean speech in it."""
 
-
-def partners(clean: Iterable[str], processed: Iterable[str]) -> dict[str, str]:
-    """The clean name for each processed name that extends exactly one. A number alone extends nothing."""
-    cores, found = defaultdict(list), dict[str, str]()
-    for name in clean:
-        folder, words = _words(name)
-        cores[folder, tuple(word for word in words if word.lower() not in CLEAN_WORDS) or words].append(name)
-    for name in processed:
-        folder, words = _words(name)
-        for size in range(len(words), 0, -1):
-            runs = {words[i : i + size] for i in range(len(words) - size + 1)}
-            if matches := [(run, match) for run in runs for match in cores.get((folder, run), ())]:
-                added = "".join(words).replace("".join(matches[0][0]), "", 1)
-                found |= {name: matches[0][1]} if len(matches) == 1 and not added.isdigit() else {}
-                break
-    return found
-
-
-def _recordings(folder: Path) -> list[Path]:
-    """The audio files, and whatever else has sound, such as a video, if no audio file shares its name."""
-    audio = audio_files(folder)
-    taken = {path.with_suffix("") for path in audio}
-    return audio + [
-        path for path in files_below(folder) if path.with_suffix("") not in taken and has_sound(path)
-    ]
-
-
-def _printable(name: str) -> str:
-    return name.encode(errors="backslashreplace").decode()
-
-
-def by_name(place: Path) -> dict[str, list[Path]]:
-    """A file, or the recordings below a folder, by their path without the suffix."""
-    if not place.exists():
-        raise TvfError(f"{place}: no such file or folder")
-    if not place.is_dir():
-        return {_printable(place.stem): [place]}
-    found = defaultdict(list)
-    for path in _recordings(place):
-        found[_printable(path.relative_to(place).with_suffix("").as_posix())].append(path)
-    if not found:
-        raise TvfError(f"{place}: holds no audio files")
-    return dict(found)
+    clean: Path
+    noisy: Path
 
 
 class Sides(NamedTuple):
@@ -192,29 +28,175 @@ class Sides(NamedTuple):
     clean: list[Path]
     processed: list[Path]
 
+    @property
+    def fault(self) -> str:
+        """Why they are no pair, or nothing."""
+        for side, paths in reversed(self._asdict().items()):
+            if len(paths) != 1:
+                names = f" ({', '.join(ascii(path.name) for path in paths)})" if paths else ""
+                return f"unpaired: {len(paths) or 'no'} {side} files of this name{names}"
+        return ""
 
-def _by_file_id(references: dict[str, list[Path]], outputs: dict[str, list[Path]]) -> dict[str, list[Path]]:
-    """The clean files under the names of the outputs with the same DNS `fileid`. Several may share one."""
-    numbered = {file_id(name): name for name in references}
-    if None in numbered or len(numbered) < len(references) or references.keys() & outputs.keys():
-        return references
-    taken = {name: numbered[file_id(name)] for name in outputs if file_id(name) in numbered}
-    left = {name: paths for name, paths in references.items() if name not in taken.values()}
-    return left | {name: references[partner] for name, partner in taken.items()}
+
+def _recordings(folder: Path, videos: bool = False) -> list[Path]:
+    """The audio files below a folder. `videos` adds whatever else has sound and no audio file's name."""
+    if not folder.is_dir():
+        raise PathError(folder, "no such folder")
+    paths = audio_files(folder)
+    if videos:
+        taken = {path.with_suffix("") for path in paths}
+        paths += [
+            path for path in files_below(folder) if path.with_suffix("") not in taken and has_sound(path)
+        ]
+    if not paths:
+        raise PathError(folder, "holds no audio files")
+    return paths
 
 
-def paired(clean: Path, processed: Path) -> dict[str, Sides]:
+def _top(paths: Collection[Path]) -> Path:
+    """The deepest folder that holds them all. An unpacked archive's outer folder is no speaker."""
+    return Path(os.path.commonpath([path.parent for path in paths]))
+
+
+def _name(path: Path, top: Path) -> str:
+    return path.relative_to(top).with_suffix("").as_posix().encode(errors="backslashreplace").decode()
+
+
+def _by_name(folder: Path, videos: bool) -> dict[str, list[Path]]:
+    found = defaultdict(list)
+    for path in _recordings(folder, videos):
+        found[_name(path, folder)].append(path)
+    return dict(found)
+
+
+def _file_id(name: str) -> str | None:
+    return found[1] if (found := re.search(r"fileid_(\d+)[^/]*$", name)) else None
+
+
+def _extended(words: tuple[str, ...], cores: dict[tuple[str, ...], list[str]]) -> list[str]:
+    """The longest clean names that these words contain. A number alone extends nothing."""
+    for size in range(len(words), 0, -1):
+        if runs := {words[n : n + size] for n in range(len(words) - size + 1)} & cores.keys():
+            added = "".join(words).replace("".join(min(runs)), "", 1)
+            return [] if added.isdigit() else [name for run in runs for name in cores[run]]
+    return []
+
+
+def partners(clean: Collection[str], processed: Collection[str]) -> dict[str, str]:
+    """The clean name of each processed name that has exactly one. All pairing goes by this rule.
+
+    That is the same name, else the same DNS Challenge `fileid`, else a name that it extends, as `a_enhanced`
+    does `a` or `a_clean`. Subfolders count only if a file name is repeated.
+    """
+    flat = all(len({name.rpartition("/")[2] for name in side}) == len(side) for side in (clean, processed))
+    same, numbered, cores = (defaultdict(list), defaultdict(list), defaultdict(lambda: defaultdict(list)))
+    found = {}
+    for name in clean:
+        folder, _, stem = name.rpartition("/")
+        words = tuple(re.findall(r"[^\W_]+", stem))
+        same[stem if flat else name].append(name)
+        numbered[_file_id(name)].append(name)
+        cores["" if flat else folder][
+            tuple(w for w in words if w.lower() not in CLEAN_WORDS) or words
+        ].append(name)
+    for name in processed:
+        folder, _, stem = name.rpartition("/")
+        matches = same[stem if flat else name] or (numbered[_file_id(name)] if _file_id(name) else [])
+        if len(matches) != 1:
+            matches = _extended(tuple(re.findall(r"[^\W_]+", stem)), cores["" if flat else folder])
+        if len(matches) == 1:
+            found[name] = matches[0]
+    return found
+
+
+def paired(clean: Path, processed: Path, videos: bool = True) -> dict[str, Sides]:
     """Every file of two folders under one name or another. Two files are a pair whatever they are called."""
-    references, outputs = by_name(clean), by_name(processed)
+    for place in (clean, processed):
+        if not place.exists():
+            raise PathError(place, "no such file or folder")
     if clean.is_dir() != processed.is_dir():
         raise TvfError("give two files or two folders, not one of each")
     if not clean.is_dir():
-        return {name: Sides([clean], paths) for name, paths in outputs.items()}
-    references = _by_file_id(references, outputs)
-    waiting = references.keys() - outputs.keys()
-    for name, partner in partners(references, sorted(outputs.keys() - references.keys())).items():
-        if partner in waiting:
-            outputs.setdefault(partner, []).extend(outputs.pop(name))
-    return {
-        name: Sides(references.get(name, []), outputs.get(name, [])) for name in sorted(references | outputs)
-    }
+        return {_name(processed, processed.parent): Sides([clean], [processed])}
+    references, outputs = (_by_name(folder, videos) for folder in (clean, processed))
+    partner = partners(references, outputs)
+    found = {name: Sides(references[name], []) for name in references.keys() - partner.values()}
+    for name, paths in outputs.items():
+        label = name if _file_id(name) else partner.get(name, name)  # several may share a numbered clean file
+        found.setdefault(label, Sides(references.get(partner.get(name, ""), []), [])).processed.extend(paths)
+    return dict(sorted(found.items()))
+
+
+def outputs_for(names: list[str], folder: Path) -> dict[str, Path]:
+    """The file in a folder of outputs for each of a test's names that has one. We never guess between two."""
+    outputs = _by_name(folder, videos=True)
+    claims = defaultdict(list)
+    for output, name in partners(names, outputs).items():
+        claims[name] += outputs[output]
+    if not claims:
+        hint = "if they are in a subfolder, name that"
+        raise PathError(folder, f"no file is named like one of the test's, such as {names[0]}; {hint}")
+    for name, paths in claims.items():
+        if len(paths) > 1:
+            raise PathError(
+                folder, f"{' and '.join(ascii(path.name) for path in paths)} could each be {name}"
+            )
+    return {name: path for name, [path] in claims.items()}
+
+
+def is_paired(folder: Path) -> bool:
+    """Whether a folder holds clean and noisy recordings, side by side."""
+    top = _top(_recordings(folder))
+    return all(any(top.glob(f"{side}*/")) for side in Pair._fields)
+
+
+def paired_files(folder: Path) -> list[Pair]:
+    """The pairs of a corpus that has `clean*` and `noisy*` inside. Every file must have a partner."""
+    top = folder if any(folder.glob("clean*/")) else _top(_recordings(folder))
+    cleans, noisies = ([path for path in top.glob(f"{side}*") if path.is_dir()] for side in Pair._fields)
+    if len(cleans) != 1 or len(noisies) != 1:
+        raise PathError(folder, "expected one folder named clean* and one named noisy*")
+    found = paired(cleans[0], noisies[0], videos=False)
+    if faults := [f"{name} ({each.fault})" for name, each in found.items() if each.fault]:
+        raise PathError(folder, f"{len(faults)} files have no partner, such as {faults[0]}")
+    pairs = [Pair(*each.clean, *each.processed) for each in found.values()]
+    distinct = len({pair.clean.stem for pair in pairs}) == len(pairs)
+
+    def rank(pair: Pair) -> tuple[str, Path]:  # a corpus's key depends on this order
+        number = pair.clean.stem != pair.noisy.stem and _file_id(pair.noisy.stem)
+        return number or (pair.clean.stem if distinct else _name(pair.noisy, noisies[0])), pair.noisy
+
+    return sorted(pairs, key=rank)
+
+
+def pair_names(pairs: list[Pair]) -> list[str]:
+    """A distinct name for each pair: its clean file's name or path if that will do, else its noisy file's."""
+    if len({pair.clean.stem for pair in pairs}) == len(pairs):
+        return [_name(pair.clean, pair.clean.parent) for pair in pairs]
+    clean, noisy = zip(*pairs)
+    paths = clean if len(set(clean)) == len(pairs) else noisy
+    top = _top(paths)
+    return [_name(path, top) for path in paths]
+
+
+def folder_clips(folder: Path) -> list[Clip]:
+    """A folder's audio, grouped by subfolder, else by name up to the first underscore, else by file."""
+    paths = _recordings(folder)
+    top = _top(paths)
+    names = [path.relative_to(top) for path in paths]
+    groups = [name.parts[0] if len(name.parts) > 1 else name.stem.split("_")[0] for name in names]
+    if len(set(groups)) == 1 or (top != folder and len(set(groups)) == len(groups)):
+        groups = [path.relative_to(folder).as_posix() for path in paths]
+    return [Clip(path, group) for path, group in zip(paths, groups)]
+
+
+def pair_speakers(pairs: list[Pair]) -> dict[Path, str]:
+    """Each clean file's speaker: its prefix, as in Valentini, if the names bear that out, else its subfolder."""
+    prefixes = {pair.clean: pair.clean.stem.split("_")[0] for pair in pairs}
+    top = _top(prefixes)
+    count = len(set(prefixes.values()))
+    flat = all(path.parent == top for path in prefixes)
+    distinct = len({path.stem for path in prefixes}) == len(prefixes)
+    if count > 1 and distinct and (flat or count < len(prefixes)):
+        return prefixes
+    return {path: path.relative_to(top).parts[0] for path in prefixes}

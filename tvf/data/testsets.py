@@ -1,10 +1,12 @@
-"""The standard test, and the hard tests made from it.
+"""The test and validation sets. Most are not stored: an item names its recordings, and mixes them when read.
 
-A hard test is not stored. Each item remixes its own pair when it is read, as chapter 10 describes.
+The builders' random draws define committed results, so their order must not change.
 """
 
+import os
 from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from pathlib import Path
@@ -17,8 +19,8 @@ from scipy.signal import lfilter
 from tqdm import tqdm
 
 from tvf.data.augment import coloured
-from tvf.data.corpora import Pools, source_folder, split_of
-from tvf.data.download import known_names, manifest, select, source_files
+from tvf.data.corpora import Pools, split_of
+from tvf.data.download import known_names, manifest, select, source_files, source_folder
 from tvf.data.events import RoomMixer, read_stroke, scattered
 from tvf.data.folders import pair_names, paired_files
 from tvf.data.mixing import SPEECH_DBFS, at_snr
@@ -30,40 +32,32 @@ from tvf.media.reading import open_audio, read_mono
 from tvf.project import ASSETS, data_folder
 
 TESTS = {"standard": None, "hard_-5": -5.0, "hard_0": 0.0, "hard_5": 5.0}
-SLACK = SAMPLE_RATE // 10
 SPEECH_RATE = 16_000  # of LibriSpeech, and of the small baselines
+SLACK = SAMPLE_RATE // 10  # by which the lengths of a pair may differ
+EVERYDAY_SNRS_DB = (-5.0, 0.0, 5.0, 10.0, 15.0)
+TYPING_SNRS_DB = (5.0, 15.0)
+SHORTEST_S, LONGEST_S = 1.5, 7.0  # of an utterance in a mixture
+STROKES_PER_SECOND = 6
 
 
-def _rate_of(path: Path) -> int:
-    with naming(path), open_audio(path) as recording:
-        return recording.rate
+def digest_of(path: Path) -> str:
+    """A file's digest, or nothing if it cannot be read. Its row will then say why."""
+    return file_digest(path) if path.is_file() and os.access(path, os.R_OK) else ""
 
 
-def _read_16k(path: Path) -> np.ndarray:
-    """A recording as mono at 16 kHz. One of that rate keeps its own samples."""
+def _is_16k(path: Path) -> bool:
+    with suppress(TvfError), open_audio(path) as recording:
+        return recording.rate == SPEECH_RATE
+    return False
+
+
+def _own_samples(path: Path) -> np.ndarray:
     with naming(path), open_audio(path, repeatable=True) as recording:
-        audio = np.concatenate([*recording.blocks]).mean(axis=1).astype(np.float32)
-    return audio if recording.rate == SPEECH_RATE else soxr.resample(audio, recording.rate, SPEECH_RATE)
+        return np.concatenate([np.empty((0, recording.channels)), *recording.blocks], dtype=np.float32)
 
 
-def _at_usual_level(speech: np.ndarray) -> np.ndarray:
-    return speech * (10 ** (SPEECH_DBFS / 20) / rms(speech))
-
-
-def _mixed_at_16k(utterance: Path, noise: np.ndarray, snr_db: float) -> np.ndarray:
-    """An utterance's own samples, in 48 kHz noise of the same duration."""
-    return at_snr(
-        _at_usual_level(_read_16k(utterance)), soxr.resample(noise, SAMPLE_RATE, SPEECH_RATE), snr_db
-    )
-
-
-def same_length(clean: np.ndarray, other: np.ndarray) -> np.ndarray:
-    """`other` cut or padded to the clean length, if it is within 0.1 s of it."""
-    if abs(len(other) - len(clean)) > SLACK:
-        raise TvfError(
-            f"the lengths differ: {len(clean) / SAMPLE_RATE:.2f} s and {len(other) / SAMPLE_RATE:.2f} s"
-        )
-    return np.pad(other[: len(clean)], (0, max(len(clean) - len(other), 0)))
+def _resized(audio: np.ndarray, length: int) -> np.ndarray:
+    return np.pad(audio[:length], (0, max(length - len(audio), 0)))
 
 
 @dataclass(frozen=True)
@@ -75,32 +69,37 @@ class Item:
     noisy: Path
     snr_db: float | None = None
 
-    def read(self, longest_s: float = np.inf) -> tuple[np.ndarray, np.ndarray]:
-        """The clean and the noisy audio at 48 kHz."""
-        clean = read_mono(self.clean, longest_s)
-        noisy = same_length(clean, read_mono(self.noisy, longest_s))
-        return clean, noisy if self.snr_db is None else at_snr(clean, noisy - clean, self.snr_db)
+    def read(self) -> tuple[np.ndarray, np.ndarray]:
+        """The clean and the noisy audio, mono at 48 kHz."""
+        clean, noisy = map(read_mono, (self.clean, self.noisy))
+        if abs(len(noisy) - len(clean)) > SLACK:
+            raise TvfError(
+                f"the lengths differ: {len(clean) / SAMPLE_RATE:.2f} s and {len(noisy) / SAMPLE_RATE:.2f} s"
+            )
+        return clean, self._remixed(clean, noisy)
+
+    def _remixed(self, clean: np.ndarray, noisy: np.ndarray) -> np.ndarray:
+        noisy = _resized(noisy, len(clean))
+        return noisy if self.snr_db is None else at_snr(clean, noisy - clean, self.snr_db)
+
+    def sources(self) -> tuple[Path, Path] | tuple[np.ndarray, np.ndarray]:
+        """The two files if nothing has to be mixed, so that they keep their channels. Otherwise `read`."""
+        return (self.clean, self.noisy) if self.snr_db is None else self.read()
 
     @cached_property
     def is_16k(self) -> bool:
         """Whether its speech was recorded at 16 kHz, so that `noisy_16k` can give it untouched."""
-        return _rate_of(self.noisy) == SPEECH_RATE
+        return _is_16k(self.noisy) and (self.snr_db is None or _is_16k(self.clean))
 
     def noisy_16k(self) -> np.ndarray:
-        """The noisy audio at 16 kHz, with no trip through 48 kHz, which would empty its top bins."""
-        noisy = _read_16k(self.noisy)
+        """The noisy audio with no trip through 48 kHz, which would empty its top bins."""
         if self.snr_db is None:
-            return noisy
-        clean = _read_16k(self.clean)
-        return at_snr(clean, same_length(clean, noisy) - clean, self.snr_db)
+            return _own_samples(self.noisy)
+        return self._remixed(*(_own_samples(path).mean(axis=1) for path in (self.clean, self.noisy)))
 
     def key(self) -> str:
-        """Changes with either file and with the ratio."""
-        return key_of(file_digest(self.clean), file_digest(self.noisy), self.snr_db)
-
-    def known_keys(self) -> list[str]:
-        """The key, and then any other under which this item's scores may have been stored."""
-        return [self.key()]
+        """Changes with anything that decides its sound."""
+        return key_of(digest_of(self.clean), digest_of(self.noisy), self.snr_db)
 
 
 def load_tests(source: str) -> dict[str, list[Item]]:
@@ -118,17 +117,21 @@ def subset(items: list[Item], count: int, seed: int) -> list[str]:
     return sorted(items[i].name for i in np.random.default_rng(seed).permutation(len(items))[: count or None])
 
 
+def write_items(items: Sequence[Item], folder: Path) -> None:
+    """Write the noisy side of each item as `folder/NAME.wav`, for a denoiser that runs elsewhere."""
+    for item in tqdm(items, desc=folder.name, disable=None):
+        with atomic(folder / f"{item.name}.wav") as temporary:
+            soundfile.write(temporary, item.read()[1], SAMPLE_RATE, "FLOAT", format="WAV")
+
+
 @dataclass(frozen=True)
 class _Drawn(Item):
-    """A pair that a mixer made. Its files round differently on each processor, so its key is of their sources."""
+    """A pair that a mixer made. Its files round differently on each processor, so its key is of their pools."""
 
-    sources: str = ""
+    pools: str = ""
 
     def key(self) -> str:
-        return key_of(self.sources, self.name)
-
-    def known_keys(self) -> list[str]:
-        return [self.key(), super().key()]  # earlier releases used the digests of the files
+        return key_of(self.pools, self.name)
 
 
 def validation_items(pools: Pools, count: int) -> list[Item]:
@@ -139,7 +142,7 @@ def validation_items(pools: Pools, count: int) -> list[Item]:
     folder = data_folder() / "decoded" / f"validation-{sources}"
     for number in range(count):
         name = f"{number:03}"
-        item = _Drawn(name, folder / f"{name}-clean.flac", folder / f"{name}-noisy.flac", sources=sources)
+        item = _Drawn(name, folder / f"{name}-clean.flac", folder / f"{name}-noisy.flac", pools=sources)
         for path, audio in zip((item.noisy, item.clean), mixer.example(number)):
             with atomic(path) as temporary:
                 soundfile.write(temporary, audio, SAMPLE_RATE, "PCM_24", format="FLAC")
@@ -147,34 +150,10 @@ def validation_items(pools: Pools, count: int) -> list[Item]:
     return items
 
 
-def write_items(items: Sequence[Item], folder: Path) -> None:
-    """Write the noisy side of each item as `folder/NAME.wav`, for a denoiser that runs elsewhere."""
-    for item in tqdm(items, desc=folder.name, disable=None):
-        with atomic(folder / f"{item.name}.wav") as temporary:
-            soundfile.write(temporary, item.read()[1], SAMPLE_RATE, "FLOAT", format="WAV")
-
-
-def write_tests(source: str, folder: Path) -> None:
-    """The same for the standard and the hard tests, each in a subfolder."""
-    for test, items in load_tests(source).items():
-        write_items(items, folder / test)
-
-
-# Ways to bring a test pair to a fixed signal-to-noise ratio. The paper says that its hard test is the
-# standard one, remixed at −5, 0 and 5 dB. It does not say how the speech is measured, which noise a file
-# gets, or how loud the result is. Each answer gives another test, and the hearing indices depend on all
-# three. The pipeline scores the baselines under every reading here, and compares them with the published
-# values.
-
-
 def active_rms(speech: np.ndarray) -> float:
-    """The RMS of speech over the time in which it is active.
-
-    The *active level* leaves out the pauses. Following method B of ITU-T P.56, we smooth the envelope, count
-    the time that it spends above a threshold (and 0.2 s after), and raise the threshold until it is 15.9 dB
-    below the level of that time.
-    """
-    pole, hangover = np.exp(-1 / (0.03 * SAMPLE_RATE)), SAMPLE_RATE // 5
+    """The RMS of speech without its pauses, by method B of ITU-T P.56, whose constants these are."""
+    pole = np.exp(-1 / (0.03 * SAMPLE_RATE))
+    hangover = SAMPLE_RATE // 5
     envelope = lfilter([(1 - pole) ** 2], np.poly([pole, pole]), np.abs(speech))
     thresholds = np.sort(maximum_filter1d(envelope, hangover + 1, mode="constant", origin=hangover // 2))
     levels = rms(speech) * np.sqrt(len(speech) / np.arange(len(speech), 0, -1))
@@ -183,7 +162,7 @@ def active_rms(speech: np.ndarray) -> float:
 
 @dataclass(frozen=True)
 class Reading:
-    """One answer to each open question."""
+    """One way to remix a pair at a fixed ratio. The paper leaves these three questions open."""
 
     label: str
     active: bool = False  # measure the speech without its pauses
@@ -208,17 +187,14 @@ class Remix(Item):
 
     reading: Reading = READINGS["own"]
     lender: Item | None = None
+    is_16k = False  # it is always mixed at 48 kHz
 
-    def read(self, longest_s: float = np.inf) -> tuple[np.ndarray, np.ndarray]:
-        """The clean and the noisy audio at 48 kHz."""
-        clean, noisy = Item(self.name, self.clean, self.noisy).read(longest_s)
-        lent_clean, lent_noisy = self.lender.read(longest_s) if self.lender else (clean, noisy)
+    def read(self) -> tuple[np.ndarray, np.ndarray]:
+        clean, noisy = Item(self.name, self.clean, self.noisy).read()
+        lent_clean, lent_noisy = self.lender.read() if self.lender else (clean, noisy)
         noise = np.resize(lent_noisy - lent_clean, len(clean))
-        gain = (
-            (active_rms if self.reading.active else rms)(clean)
-            / rms(noise)
-            * 10 ** (-(self.snr_db or 0) / 20)
-        )
+        level = active_rms(clean) if self.reading.active else rms(clean)
+        gain = level / rms(noise) * 10 ** (-(self.snr_db or 0) / 20)
         mixture = clean + noise * gain
         scales = {
             "speech": 1,
@@ -232,48 +208,34 @@ class Remix(Item):
     is_16k = False  # the readings are of a test at 48 kHz
 
     def key(self) -> str:
-        """Changes with the files, the ratio and the reading."""
-        return key_of(
-            super().key(), self.reading.active, self.reading.level, self.lender and self.lender.key()
-        )
+        lent = self.lender and self.lender.key()
+        return key_of(super().key(), self.reading.active, self.reading.level, lent)
 
 
 def remixed(pairs: list[Item], snr_db: float, reading: str) -> list[Item]:
     """The standard test's pairs at one ratio, under one of `READINGS`."""
     if reading == "own":
-        return [Item(pair.name, pair.clean, pair.noisy, snr_db) for pair in pairs]
-    chosen, order = READINGS[reading], np.random.default_rng(0).permutation(len(pairs))
+        return [replace(pair, snr_db=snr_db) for pair in pairs]
+    chosen = READINGS[reading]
+    order = np.random.default_rng(0).permutation(len(pairs))
     lenders = {index: pairs[other] for index, other in zip(order, np.roll(order, 1)) if chosen.borrowed}
-    return [
-        Remix(pair.name, pair.clean, pair.noisy, snr_db, chosen, lenders.get(n))
-        for n, pair in enumerate(pairs)
-    ]
+    return [Remix(p.name, p.clean, p.noisy, snr_db, chosen, lenders.get(n)) for n, p in enumerate(pairs)]
 
 
-# Read speech in the noise of cafes, streets and offices: the second test, and validation of the same kind.
-# Much of the noise in Valentini's test is rumble, which any equaliser can cut without touching the speech.
-# These mixtures put the noise where the speech is. Nothing is stored: an item names its two recordings, and
-# mixes them when it is read.
-
-EVERYDAY_SNRS_DB = (-5.0, 0.0, 5.0, 10.0, 15.0)
-LENGTHS_S = (1.5, 7.0)
-
-
-def in_speech_band(audio: np.ndarray) -> np.ndarray:
-    """Audio without the frequencies that the recorded speech lacks.
-
-    LibriSpeech is recorded at 16 kHz. Noise above its band would be free for a model to remove, so the noise
-    goes through the same rate.
-    """
+def _in_speech_band(audio: np.ndarray) -> np.ndarray:
+    """Noise above the band of the recorded speech would be free for a model to remove."""
     return soxr.resample(soxr.resample(audio, SAMPLE_RATE, SPEECH_RATE), SPEECH_RATE, SAMPLE_RATE)
 
 
+def _at_usual_level(speech: np.ndarray) -> np.ndarray:
+    return speech * (10 ** (SPEECH_DBFS / 20) / rms(speech))
+
+
 @lru_cache(maxsize=16)
-def _noise(path: Path) -> tuple[np.ndarray, np.ndarray]:
-    """A recording of noise as it is, and in the band of the speech, both of one length."""
+def _noise(path: Path, narrow: bool) -> np.ndarray:
     whole = read_mono(path)
-    narrow = in_speech_band(whole)
-    return same_length(narrow, whole), narrow
+    in_band = _in_speech_band(whole)
+    return in_band if narrow else _resized(whole, len(in_band))
 
 
 @dataclass(frozen=True)
@@ -283,38 +245,49 @@ class Mixture(Item):
     place: float = 0.0  # where the excerpt of noise lies, from 0 (first) to 1 (last)
     tone_db: float | None = None  # the level of a room tone that counts as clean, relative to the speech
 
-    def read(self, longest_s: float = np.inf) -> tuple[np.ndarray, np.ndarray]:
-        """The clean and the noisy audio at 48 kHz."""
-        clean, noise = read_mono(self.clean, longest_s), _noise(self.noisy)[1]
-        clean = clean * (10 ** (SPEECH_DBFS / 20) / rms(clean))
-        if self.tone_db is not None:
-            tone = coloured(np.random.default_rng(int(1e6 * self.place)), len(clean))
-            clean = at_snr(clean, tone, -self.tone_db)
-        return clean, at_snr(clean, self._excerpt(noise, len(clean)), self.snr_db or 0)
-
-    def _excerpt(self, noise: np.ndarray, length: int) -> np.ndarray:
+    def noise(self, length: int, narrow: bool) -> np.ndarray:
+        """Its noise at 48 kHz, in the band of the speech if `narrow`."""
+        noise = _noise(self.noisy, narrow)
         start = int(self.place * max(len(noise) - length, 0))
         return np.resize(noise[start : start + length], length)
 
+    def read(self) -> tuple[np.ndarray, np.ndarray]:
+        clean = _at_usual_level(read_mono(self.clean))
+        if self.tone_db is not None:
+            tone = coloured(np.random.default_rng(int(1e6 * self.place)), len(clean))
+            clean = at_snr(clean, tone, -self.tone_db)
+        return clean, at_snr(clean, self.noise(len(clean), narrow=True), self.snr_db or 0)
+
     @cached_property
     def is_16k(self) -> bool:
-        return self.tone_db is None and _rate_of(self.clean) == SPEECH_RATE
+        return self.tone_db is None and _is_16k(self.clean)
 
     def noisy_16k(self) -> np.ndarray:
-        length = len(read_mono(self.clean))
-        return _mixed_at_16k(self.clean, self._excerpt(_noise(self.noisy)[0], length), self.snr_db or 0)
+        clean = _at_usual_level(_own_samples(self.clean).mean(axis=1))
+        noise = self.noise(len(clean) * SAMPLE_RATE // SPEECH_RATE, narrow=False)
+        return at_snr(clean, soxr.resample(noise, SAMPLE_RATE, SPEECH_RATE), self.snr_db or 0)
 
     def key(self) -> str:
-        """Changes with either file, the ratio, the excerpt and the tone."""
         return key_of(super().key(), self.place, self.tone_db)
 
 
-def unseen_clips(entries: Sequence[str], role: str) -> list[Clip]:
-    """The speech or the noise of these entries that no model is trained on.
+@dataclass(frozen=True)
+class Typing(Mixture):
+    """An utterance under one keyboard. A stroke is over too soon to be measured in the pauses, as a hum can."""
 
-    A mixture may use only what training cannot reach: all of a test source, or the validation side of any
-    other.
-    """
+    keys: tuple[Path, ...] = ()  # recordings of single strokes; `noisy` is the first of them
+    seed: int = 0
+
+    def noise(self, length: int, narrow: bool) -> np.ndarray:
+        sounds = [_in_speech_band(stroke) if narrow else stroke for stroke in map(read_stroke, self.keys)]
+        return scattered(sounds, np.random.default_rng(self.seed), length, STROKES_PER_SECOND)
+
+    def key(self) -> str:
+        return key_of(Item.key(self), [*map(file_digest, self.keys)], self.seed)
+
+
+def unseen_clips(entries: Sequence[str], role: str) -> list[Clip]:
+    """What no model is trained on: all of a test source, or the validation side of any other."""
     clips = []
     for entry in entries:
         source = manifest().get(entry)
@@ -335,18 +308,19 @@ def _seconds(path: Path) -> float:
         return len(read_mono(path)) / SAMPLE_RATE
 
 
-def utterances_from(clips: list[Clip], count: int, rng: np.random.Generator) -> list[Path]:
+def _utterances(clips: list[Clip], count: int, rng: np.random.Generator) -> list[Path]:
     """Whole utterances of a modest length, from each speaker in turn. They repeat only if they run out."""
-    by_speaker, chosen = defaultdict(list), list[Path]()
+    by_speaker = defaultdict(list)
+    chosen: list[Path] = []
     for index in rng.permutation(len(clips)):
         by_speaker[clips[index].group].append(clips[index].path)
     while len(chosen) < count and any(by_speaker.values()):
         for paths in by_speaker.values():
-            while paths and not LENGTHS_S[0] <= _seconds(paths[-1]) <= LENGTHS_S[1]:
+            while paths and not SHORTEST_S <= _seconds(paths[-1]) <= LONGEST_S:
                 paths.pop()
             chosen += [paths.pop()] if paths else []
     if not chosen:
-        raise TvfError(f"no utterance lasts {LENGTHS_S[0]:g} to {LENGTHS_S[1]:g} s, such as {clips[0].path}")
+        raise TvfError(f"no utterance lasts {SHORTEST_S:g} to {LONGEST_S:g} s, such as {clips[0].path}")
     return [chosen[number % len(chosen)] for number in range(count)]
 
 
@@ -357,80 +331,40 @@ def mixtures(
     seed: int = 0,
     snrs_db: Sequence[float] = EVERYDAY_SNRS_DB,
 ) -> list[Mixture]:
-    """Seeded mixtures. A name such as `007_cafe_+5` gives the noise and the ratio.
-
-    The ratio changes fastest and the noise next, so every noise meets every ratio equally often. The speakers
-    are shuffled against both.
-    """
+    """Seeded mixtures, named like `007_cafe_+5`. Every noise meets every ratio equally often."""
     if not count:
         return []
-    rng, noises, items = np.random.default_rng(seed), unseen_clips(noise, "noise"), list[Mixture]()
-    utterances = utterances_from(unseen_clips(speech, "speech"), count, rng)
+    rng = np.random.default_rng(seed)
+    noises = unseen_clips(noise, "noise")
+    utterances = _utterances(unseen_clips(speech, "speech"), count, rng)
+    items = []
     for number, index in enumerate(rng.permutation(count)):
         turn, ratio = divmod(number, len(snrs_db))
-        recording, snr_db = noises[turn % len(noises)].path, snrs_db[ratio]
-        name = f"{number:03}_{recording.stem[:20]}_{snr_db:+g}"
-        items.append(Mixture(name, utterances[index], recording, snr_db, round(rng.random(), 6)))
+        recording = noises[turn % len(noises)].path
+        name = f"{number:03}_{recording.stem[:20]}_{snrs_db[ratio]:+g}"
+        items.append(Mixture(name, utterances[index], recording, snrs_db[ratio], round(rng.random(), 6)))
+    return items
+
+
+def typing_items(speech: Sequence[str], strokes: Sequence[str], count: int, seed: int = 0) -> list[Typing]:
+    """Seeded mixtures, named like `007_alpaca_+5`. A stroke's file name begins with its keyboard."""
+    if not count:
+        return []
+    rng = np.random.default_rng([seed, 1])
+    keyboards = defaultdict(list)
+    for clip in unseen_clips(strokes, "impacts"):
+        keyboards[clip.path.stem.split("_")[0]].append(clip.path)
+    items = []
+    for number, utterance in enumerate(_utterances(unseen_clips(speech, "speech"), count, rng)):
+        turn, ratio = divmod(number, len(TYPING_SNRS_DB))
+        keyboard = sorted(keyboards)[turn % len(keyboards)]
+        keys = tuple(keyboards[keyboard])
+        snr_db = TYPING_SNRS_DB[ratio]
+        name = f"{number:03}_{keyboard}_{snr_db:+g}"
+        items.append(Typing(name, utterance, keys[0], snr_db, keys=keys, seed=int(rng.integers(2**31))))
     return items
 
 
 def snr_of(name: str) -> float:
     """The ratio in dB that a mixture's name gives."""
     return float(name.rsplit("_", 1)[1])
-
-
-# Validation speech under the sound of someone typing. Steady noise can be measured in the pauses and then
-# removed everywhere. A key stroke is over before that could help, so typing shows whether a model can tell a
-# sudden noise from speech by its sound alone. The strokes are recordings of real keyboards, which no model is
-# trained on.
-
-STROKES_PER_SECOND = 6
-TYPING_SNRS_DB = (5.0, 15.0)
-
-
-@dataclass(frozen=True)
-class Typing(Item):
-    """An utterance at the usual level, with strokes of one keyboard added at `snr_db`."""
-
-    keys: tuple[Path, ...] = ()  # recordings of single strokes; `noisy` is the first of them
-    seed: int = 0
-
-    def read(self, longest_s: float = np.inf) -> tuple[np.ndarray, np.ndarray]:
-        """The clean and the noisy audio at 48 kHz."""
-        clean, rng = read_mono(self.clean, longest_s), np.random.default_rng(self.seed)
-        clean = clean * (10 ** (SPEECH_DBFS / 20) / rms(clean))
-        sounds = [in_speech_band(read_stroke(path)) for path in self.keys]
-        return clean, at_snr(clean, scattered(sounds, rng, len(clean), STROKES_PER_SECOND), self.snr_db or 0)
-
-    @cached_property
-    def is_16k(self) -> bool:
-        return _rate_of(self.clean) == SPEECH_RATE
-
-    def noisy_16k(self) -> np.ndarray:
-        length = len(read_mono(self.clean))
-        sounds = [read_stroke(path) for path in self.keys]
-        strokes = scattered(sounds, np.random.default_rng(self.seed), length, STROKES_PER_SECOND)
-        return _mixed_at_16k(self.clean, strokes, self.snr_db or 0)
-
-    def key(self) -> str:
-        """Changes with any recording, the ratio and the seed."""
-        return key_of(super().key(), [*map(file_digest, self.keys)], self.seed)
-
-
-def typing_items(speech: Sequence[str], strokes: Sequence[str], count: int, seed: int = 0) -> list[Typing]:
-    """Seeded mixtures. A name such as `007_alpaca_+5` gives the keyboard and the ratio.
-
-    A file's name begins with its keyboard, as in `alpaca_GENERIC_R0.mp3`. The keyboards take turns, and each
-    is heard at both ratios.
-    """
-    if not count:
-        return []
-    rng, keyboards, items = np.random.default_rng([seed, 1]), defaultdict(list), []
-    for clip in unseen_clips(strokes, "impacts"):
-        keyboards[clip.path.stem.split("_")[0]].append(clip.path)
-    for number, utterance in enumerate(utterances_from(unseen_clips(speech, "speech"), count, rng)):
-        turn, ratio = divmod(number, len(TYPING_SNRS_DB))
-        keyboard, snr_db = sorted(keyboards)[turn % len(keyboards)], TYPING_SNRS_DB[ratio]
-        keys, name = tuple(keyboards[keyboard]), f"{number:03}_{keyboard}_{snr_db:+g}"
-        items.append(Typing(name, utterance, keys[0], snr_db, keys, int(rng.integers(2**31))))
-    return items

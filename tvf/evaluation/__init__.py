@@ -1,4 +1,1 @@
-"""Scoring: the list of metrics, the baselines, and the score files.
-
-Start with `metric_list`. `folders` is `tvf evaluate`, and `scoring` serves the study.
-"""
+"""Scoring: the metrics, the baselines and the score files. Start with `scoring`."""

@@ -113,7 +113,7 @@ def check_pair(clean: np.ndarray, output: np.ndarray) -> None:
     if not SHORTEST_S <= len(clean) / SAMPLE_RATE <= LONGEST_S:
         fault = "short" if len(clean) < SAMPLE_RATE else "long"
         raise TvfError(f"too {fault}: files must last from {SHORTEST_S:g} to {LONGEST_S:g} s")
-    for name, audio in (("clean", clean), ("processed", output)):
+    for name, audio in (("processed", output), ("clean", clean)):
         if not np.isfinite(audio).all():
             raise TvfError(f"the {name} file holds samples that are not finite")
         if np.ptp(audio) < 1e-6:

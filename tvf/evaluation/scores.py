@@ -1,27 +1,25 @@
-"""Which code scored each system, and how much CPU time it took.
+"""What scores are called, how they are stored, and how sure their means are.
 
-The ledger lies beside a test's score files and is saved with them, so it is right even for a run that was
-killed and resumed. The pipeline copies it into `run.json`.
+The settings and the report read this module, so it names the metrics' code by strings and loads none of it.
 """
 
 import csv
-import io
 import json
 import re
 from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-import pandas as pd
+from scipy.special import stdtrit
 
-from tvf.errors import TvfError
+from tvf.errors import PathError
 from tvf.files import write_text
 from tvf.project import UNRECORDED, with_ours
 
-# The other people's denoisers that ours are compared with, by name. The settings and the report read this
-# list without loading the code that runs them.
+if TYPE_CHECKING:
+    from pandas import Series
 
 BASELINES = {
     "rnnoise": "RNNoise",
@@ -31,11 +29,6 @@ BASELINES = {
 }
 SMALL_BASELINES = ("gtcrn", "ulunas")  # which our own models are designed against
 RETRAINED = "deepfilternet3_retrained"  # which a study trains itself
-
-
-# One record for each metric: how it is computed, where it is scored, and how it is printed. `tvf evaluate`,
-# the study and the report all read this list. The records name their code by strings, which are imported on
-# first use, so reading the list loads no scoring library.
 
 
 @dataclass(frozen=True)
@@ -61,10 +54,8 @@ class Metric:
         return self.group or self.name
 
 
-# HASPI and HASQI have a column for each audiogram and protocol, so the study asks for them by listener and
-# they name no tests. The opinion score is SIGMOS where that model is present, and DNSMOS otherwise, and its
-# columns say which.
-_HEARING, _OPINION = "tvf.evaluation.measures:hearing_measures", "tvf.evaluation.measures:opinion_measures"
+_HEARING = "tvf.evaluation.measures:hearing_measures"  # the study asks for these by listener, not by test
+_OPINION = "tvf.evaluation.measures:opinion_measures"
 METRICS = (
     Metric("haspi", "HASPI", "", 3, 0.003, tolerance=0.02, tests=(), builder=_HEARING, group="hearing"),
     Metric("hasqi", "HASQI", "", 3, 0.003, tolerance=0.02, tests=(), builder=_HEARING, group="hearing"),
@@ -100,9 +91,10 @@ def word_column(recogniser: str) -> str:
 
 def metric_of(column: str) -> Metric | None:
     """The metric behind a column such as `pesq`, `haspi_mild_default` or `dnsmos_bak`."""
-    named = [(start, metric) for metric in METRICS for start in (metric.name, *metric.columns)]
-    fitting = [(len(start), metric) for start, metric in named if f"{column}_".startswith(f"{start}_")]
-    return max(fitting, key=lambda found: found[0])[1] if fitting else None
+    named = {start: metric for metric in METRICS for start in (metric.name, *metric.columns)}
+    return named.get(
+        max((start for start in named if f"{column}_".startswith(f"{start}_")), key=len, default="")
+    )
 
 
 def metrics_on(test: str) -> list[Metric]:
@@ -110,11 +102,9 @@ def metrics_on(test: str) -> list[Metric]:
     return [metric for metric in METRICS if test in metric.tests]
 
 
-# A mean over files, with its 95% interval. Another draw of test files would have given another mean. The
-# *bootstrap* imitates such draws by resampling the files that we have. Two systems are compared file by file,
-# so that what makes a file hard for both cancels.
-
 RESAMPLES = 10_000
+MOST_KEPT = 1_000  # files whose draws are kept whole, in 80 MB
+BATCH = 40  # draws at a time, for more files than that
 
 
 class Estimate(NamedTuple):
@@ -129,45 +119,63 @@ class Estimate(NamedTuple):
         return "{:{form}} [{:{form}}, {:{form}}]".format(*self, form=form).replace("-", "−")
 
 
+def _shares(count: int, draws: int, rng: np.random.Generator) -> np.ndarray:
+    """(draws, count): the share that each file has in each bootstrap draw."""
+    return (
+        np.array([np.bincount(draw, minlength=count) for draw in rng.integers(count, size=(draws, count))])
+        / count
+    )
+
+
 @lru_cache(maxsize=8)
-def _resamples(count: int) -> np.ndarray:
-    """(RESAMPLES, count): the share that each file has in each bootstrap draw."""
-    draws = np.random.default_rng(0).integers(count, size=(RESAMPLES, count))
-    return np.array([np.bincount(draw, minlength=count) for draw in draws]) / count
+def _all_shares(count: int) -> np.ndarray:
+    return _shares(count, RESAMPLES, np.random.default_rng(0))
 
 
-def interval(values: pd.Series, offset: float = 0.0, luck: np.ndarray | float = 0.0) -> Estimate:
-    """The mean over files, and its bootstrap interval. Pass differences to make it a paired one."""
-    x = values.dropna().to_numpy() + offset
-    return Estimate(float(x.mean()), *map(float, np.percentile(_resamples(len(x)) @ x + luck, [2.5, 97.5])))
+def _resampled_means(x: np.ndarray) -> np.ndarray:
+    if len(x) <= MOST_KEPT:
+        return _all_shares(len(x)) @ x
+    rng = np.random.default_rng(0)
+    return np.concatenate([_shares(len(x), BATCH, rng) @ x for _ in range(RESAMPLES // BATCH)])
 
 
-# Per-file scores as a CSV file, which is at once the result and the cache. One CSV file holds one system's
-# scores on one test, with a row for each file. The `key` column is a digest of everything that went into the
-# row, and `problems` gives the reason for any score that could not be computed. Other empty cells were not
-# asked for.
+def interval(
+    values: "Series", offset: float = 0.0, luck: np.ndarray | float = 0.0, units: "Series | None" = None
+) -> Estimate:
+    """The mean over files, and its bootstrap interval. Pass differences to make it a paired one.
+
+    `units` names each file's speaker or noise, under the index of `values`. Whole units are then resampled,
+    and the draws widened as by Student's t, since a few units cover too little. One unit gives NaN ends.
+    """
+    x = values.dropna() + offset
+    mean = float(x.to_numpy().mean())
+    if units is None:
+        means = _resampled_means(x.to_numpy())
+    else:
+        totals = x.groupby(units, dropna=False).agg(["sum", "count"]).to_numpy()
+        if (count := len(totals)) < 2:
+            return Estimate(mean, np.nan, np.nan)
+        widening = np.sqrt(count / (count - 1)) * stdtrit(count - 1, 0.975) / 1.96
+        means = mean + widening * (np.divide(*_resampled_means(totals).T) - mean)
+    return Estimate(mean, *map(float, np.percentile(means + luck, [2.5, 97.5])))
+
 
 FORMAT = 1
+FORMULA = r"'*(\s*[-=+@]|[\t\r])"  # how a cell that a spreadsheet would run begins
 
 
 @dataclass
 class Row:
     """One file's scores by column, and the reason for each column that could not be scored."""
 
-    key: str
+    key: str  # a digest of everything that went into them
     values: dict[str, float] = field(default_factory=dict)
     problems: dict[str, str] = field(default_factory=dict)
     cpu_seconds: float = field(default=0.0, compare=False)  # spent just now, and not stored
 
 
-# A spreadsheet takes a cell that starts with `=`, `+`, `-` or `@` for a formula, and runs it. Such a name
-# gets an apostrophe in front, which marks it as text and is taken off again when we read it. We also quote
-# more than Python's `csv` does: a carriage return ends a row, and some spreadsheets split at a semicolon or a
-# tab.
-FORMULA = r"'*(\s*[-=+@]|[\t\r])"
-
-
 def _text_cell(text: str) -> str:
+    """An apostrophe marks a formula as text. We quote more than `csv` does: some programs split at ; or a tab."""
     text = "'" + text if re.match(FORMULA, text) else text
     return '"' + text.replace('"', '""') + '"' if re.search(r'[,;"\t\r\n]', text) else text
 
@@ -177,7 +185,7 @@ def _text_of(cell: str) -> str:
 
 
 def write_scores(path: Path, rows: dict[str, Row]) -> None:
-    """Write rows by file name, atomically."""
+    """Write one system's rows by file name. The file is at once the result and the cache."""
     columns = sorted({column for row in rows.values() for column in row.values})
     lines = [["file", *map(_text_cell, columns), "problems", "key", "format"]]
     for name, row in sorted(rows.items()):
@@ -189,37 +197,32 @@ def write_scores(path: Path, rows: dict[str, Row]) -> None:
 
 def read_scores(path: Path) -> dict[str, Row]:
     """Rows by file name. A file that does not exist has none."""
+    rows: dict[str, Row] = {}
     if not path.is_file():
-        return {}
-    rows = {}
+        return rows
     try:
-        for cells in csv.DictReader(io.StringIO(path.read_bytes().decode("utf-8-sig"), newline="")):
-            if (version := int(cells.pop("format"))) > FORMAT:
-                raise TvfError(
-                    f"{path}: format {version} is newer than this tvf reads ({FORMAT}); upgrade tvf"
-                )
-            name, key, problems = (
-                cells.pop("file"),
-                cells.pop("key"),
-                json.loads(cells.pop("problems") or "{}"),
-            )
-            values = {_text_of(column): float(text) for column, text in cells.items() if text}
-            rows[_text_of(name)] = Row(_text_of(key), values, problems)
-    except TvfError:
+        with path.open(encoding="utf-8-sig", newline="") as stream:
+            for cells in csv.DictReader(stream):
+                if (version := int(cells.pop("format"))) > FORMAT:
+                    raise PathError(
+                        path, f"format {version} is newer than this tvf reads ({FORMAT}); upgrade tvf"
+                    )
+                row = Row(_text_of(cells.pop("key")), problems=json.loads(cells.pop("problems") or "{}"))
+                rows[_text_of(cells.pop("file"))] = row
+                row.values = {_text_of(column): float(text) for column, text in cells.items() if text}
+    except PathError:
         raise
-    except (KeyError, TypeError, ValueError, csv.Error) as error:
-        raise TvfError(f"{path}: damaged, or not a scores file") from error
+    except (AttributeError, KeyError, TypeError, ValueError, RecursionError, csv.Error) as error:
+        raise PathError(path, "damaged, or not a scores file") from error
     return rows
 
 
 class Ledger:
-    """For each system: `cpu_seconds`, and the `origins` of its scores."""
+    """Each system's `cpu_seconds` and `origins`. It is saved with the scores, so it survives a killed run."""
 
     def __init__(self, folder: Path) -> None:
         self.path = folder / "ledger.json"
-        self.entries: dict[str, Any] = (
-            json.loads(self.path.read_text(encoding="utf-8")) if self.path.is_file() else {}
-        )
+        self.entries: dict[str, Any] = json.loads(self.path.read_bytes()) if self.path.is_file() else {}
 
     def open(self, system: str, afresh: bool) -> None:
         """Begin a system's entry. Scores that are kept, but have no entry, are older than the ledger."""
