@@ -132,8 +132,8 @@ def training(model: ModelName) -> Iterator[str]:
     from tvf.data.corpora import load_corpus
     from tvf.data.mixing import Mixer
     from tvf.models.loading import build_model
-    from tvf.training.loop import train_step
     from tvf.training.recipe import Recipe
+    from tvf.training.step import train_step
 
     yield f"Training the paper's model, whole steps: batch 64, 2 s, {os.cpu_count()} threads"
     pools = load_corpus(["sample"], ["sample"]).train
@@ -162,8 +162,8 @@ def hearing(model: ModelName) -> Iterator[str]:
     arguments = (clean, SAMPLE_RATE, noisy, SAMPLE_RATE, audiogram)
     tasks: dict[str, Task] = {
         "pyclarity": (lambda: (haspi_v2(*arguments), hasqi_v2(*arguments)), len(clean)),
-        "ours, one output": (lambda: hearing_scores(clean, [noisy], audiogram), len(clean)),
-        "ours, six outputs": (lambda: hearing_scores(clean, [noisy] * 6, audiogram), 6 * len(clean)),
+        "ours": (lambda: hearing_scores(clean, [noisy], audiogram, "default"), len(clean)),
+        "ours, of six": (lambda: hearing_scores(clean, [noisy] * 6, audiogram, "default"), 6 * len(clean)),
     }
     yield from race(tasks, 2)
 

@@ -4,12 +4,14 @@ import sys
 import matplotlib.pyplot as plt
 import nbformat
 import pytest
+import torch
 from support import ROOT, run
 
 from tvf.course import marking
-from tvf.course.marking import mark
-from tvf.course.student import build_edition
+from tvf.course.assignment import BANDS_HZ, FRAMES, _sentences, band_levels, distance_db, examples
+from tvf.course.marking import Marks, mark
 from tvf.errors import TvfError
+from tvf.filters.bands import FRAME, SAMPLE_RATE
 
 FOLDER = ROOT / "nbs/assignment"
 TEMPLATE = """import torch
@@ -28,6 +30,24 @@ def few_clips(monkeypatch):
 
 def code_cells(name):
     return [cell.source for cell in nbformat.read(FOLDER / name, 4).cells if cell.cell_type == "code"]
+
+
+def test_the_examples_are_boosted_and_follow_their_seed():
+    assert (len(_sentences(held_out=False)), len(_sentences(held_out=True))) == (42, 6)
+    coloured, original = examples(4, seed=0)
+    assert coloured.shape == (4, FRAMES * FRAME) and (coloured.std(dim=1) > original.std(dim=1)).all()
+    assert torch.equal(coloured, examples(4, seed=0)[0]) and not torch.equal(coloured, examples(4, seed=1)[0])
+
+
+def test_a_tone_lies_in_its_band_and_doubling_a_sound_is_6_db_away():
+    tone = torch.sin(2 * torch.pi * BANDS_HZ[12] * torch.arange(8 * FRAME) / SAMPLE_RATE)
+    assert band_levels(tone[None])[0, -1].argmax() == 12
+    _, original = examples(2, seed=0)
+    assert torch.allclose(distance_db(2 * original, original), torch.tensor(6.02), atol=0.01)
+
+
+def test_the_score_is_the_share_of_the_distance_that_has_gone():
+    assert [Marks(4, after_db).score for after_db in (0, 1, 4, 9)] == [100, 75, 0, 0]
 
 
 def test_a_plain_attempt_scores_partly_and_the_model_solution_well():
@@ -64,11 +84,6 @@ def test_the_handout_runs_and_leaves_a_submission_that_scores_a_little(tmp_path,
                 exec(source, names)
     plt.close("all")
     assert 0 < mark("submission").score < 30
-
-
-def test_students_get_the_handout_and_not_the_solution(tmp_path):
-    build_edition(tmp_path)
-    assert [path.name for path in (tmp_path / "nbs/assignment").iterdir()] == ["assignment.ipynb"]
 
 
 @pytest.mark.parametrize(

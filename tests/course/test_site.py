@@ -2,12 +2,11 @@ import re
 
 import nbformat
 import pytest
+from course_support import APPENDICES, CHAPTERS
 from support import ROOT
 
 from tvf.course import site as builder
 from tvf.errors import TvfError
-
-CHAPTERS = sorted((ROOT / "nbs/method").glob("*.ipynb"))
 
 
 # One test, so that the site is built once however the tests are shared among processes.
@@ -15,6 +14,7 @@ def test_the_site(tmp_path, request):
     builder.build_site(tmp_path)  # it fails on any broken link, and on anything loaded from elsewhere
     holds_every_page(tmp_path)
     page = request.getfixturevalue("browser_page")
+    ranks_the_course_first(page, tmp_path)
     reads_and_plays(page, tmp_path)
     fits_a_phone(page, tmp_path)
 
@@ -24,7 +24,7 @@ def holds_every_page(site):
         (site / "index.html").read_text(encoding="utf-8"),
         (site / "api.html").read_text(encoding="utf-8"),
     )
-    listed = [*CHAPTERS, *ROOT.glob("docs/*.md"), *ROOT.glob("nbs/reproduce/*.ipynb")]
+    listed = [*CHAPTERS, *APPENDICES, *ROOT.glob("docs/*.md"), *ROOT.glob("nbs/reproduce/*.ipynb")]
     for path in [*listed, ROOT / "paper/tables/README.md"]:
         assert f'href="{path.relative_to(ROOT).with_suffix(".html").as_posix()}"' in first, path
     assert len(re.findall(r'caption-text">Part \d', first)) >= 4
@@ -37,7 +37,23 @@ def holds_every_page(site):
     for name in ("denoise", "Stream", "Stream.process", "load_model", "filter_cascade", "TvfError"):
         assert f'id="tvf.{name}"' in api
     assert "_SupportsArray" not in api
-    assert "from the origin of each biquad" in (site / "api/tvf.filters.html").read_text(encoding="utf-8")
+    assert (
+        "01_biquads.html" in (site / "api/tvf.filters.html").read_text(encoding="utf-8").split("<article")[1]
+    )
+    handout = (site / "nbs/assignment/assignment.html").read_text(encoding="utf-8")
+    assert "api/tvf.course.html#tvf-course-assignment-py" in handout and "This page is for reading" in handout
+
+
+def ranks_the_course_first(page, site):
+    for word in ("verdicts", "stability", "biquad"):
+        page.goto((site / "search.html").as_uri() + f"?q={word}")
+        page.get_by_text("Search finished").wait_for()
+        found = page.eval_on_selector_all(
+            "#search-results li > a", "all => all.map(a => a.getAttribute('href'))"
+        )
+        assert found[0].startswith(("nbs/index", "nbs/method/", "paper/")), word
+        for_developers = [address.startswith(("api/", "docs/development", "CHANGELOG")) for address in found]
+        assert any(for_developers) and for_developers == sorted(for_developers), word
 
 
 def reads_and_plays(page, site):
@@ -88,7 +104,8 @@ def test_a_broken_link_fails_the_build(tmp_path, monkeypatch, capsys):
         )
 
     monkeypatch.setattr(builder, "_write_sources", one_page)
-    monkeypatch.setattr(builder, "SPHINX", {"extensions": ["myst_parser"], "html_theme": "basic"})
+    (tmp_path / "conf.py").write_text('extensions = ["myst_parser"]\nhtml_theme = "basic"', encoding="utf-8")
+    monkeypatch.setattr(builder, "CONFIGURATION", tmp_path)
     with pytest.raises(TvfError, match="gone.md"):
         builder.build_site(tmp_path)
     assert "index.html links to absent.js" in capsys.readouterr().err
@@ -104,6 +121,27 @@ def test_a_new_chapter_joins_the_part_of_the_one_before_it(tmp_path, monkeypatch
         (tmp_path / f"nbs/method/{name}.ipynb").touch()
     monkeypatch.setattr(builder, "PROJECT", tmp_path)
     assert builder.parts() == {
-        "One": ["nbs/method/1.ipynb", "nbs/method/1b.ipynb"],
-        "Two": ["nbs/method/2.ipynb"],
+        "Part 1: One": ["nbs/method/1.ipynb", "nbs/method/1b.ipynb"],
+        "Part 2: Two": ["nbs/method/2.ipynb"],
     }
+
+
+def test_a_link_needs_its_file_and_its_anchor_and_nothing_is_loaded_from_elsewhere(tmp_path):
+    (tmp_path / "a.html").write_text(
+        '<h1 id="top"></h1> <a class="x" href="#top"></a> <a href="https://example.org"></a> <img src="data:,">'
+        '<a href="a.html#end"></a> <a href="b.html"></a> <script src="//example.org/c.js"></script>',
+        encoding="utf-8",
+    )
+    assert list(builder.broken_links(tmp_path)) == [
+        "a.html links to a.html#end, which does not exist",
+        "a.html links to b.html, which does not exist",
+        "a.html loads //example.org/c.js from elsewhere",
+    ]
+
+
+def test_a_page_shows_no_directive_widget_or_set_up_and_folds_each_solution_away():
+    cells = builder.page_notebook(ROOT / "nbs/method/01_biquads.ipynb").cells
+    text = "\n".join(cell.source for cell in cells)
+    assert "# Solution" in text and builder.HOW_TO_RUN in text and "#|" not in text and "COLAB" not in text
+    assert "# Solution" not in re.sub(r"<details>.*?</details>", "", text, flags=re.DOTALL)
+    assert builder.WIDGET not in str(cells) and "the controls appear here" in str(cells)

@@ -8,6 +8,7 @@ import threading
 from dataclasses import replace
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -43,6 +44,7 @@ def test_the_prebuilt_code_is_of_todays_source(family):
 
 
 @needs("clang", "wasm-ld")
+@pytest.mark.skipif(not Path("/usr/include/wasm32-wasi").exists(), reason="not installed: wasi-libc")
 @pytest.mark.parametrize("family", ["plus", "paper"])
 def test_the_prebuilt_code_is_what_the_compiler_makes(family):
     if COMPILER not in call("clang", "--version"):

@@ -1,5 +1,7 @@
 """Boxes and arrows for chapter 22, with every size taken from the architecture."""
 
+from itertools import pairwise
+
 import matplotlib.pyplot as plt
 
 from tvf.models.architecture import FEATURES, Architecture
@@ -22,12 +24,13 @@ def _boxes(shape: Architecture) -> dict[str, tuple[float, float, str]]:
 
 def plot_plus(shape: Architecture) -> None:
     """The control path above the audio path."""
-    axes, drawn = plt.subplots(figsize=(7.5, 2.9))[1], {}
+    _, axes = plt.subplots(figsize=(7.5, 2.9))
+    drawn = {}
     for name, (x, y, text) in _boxes(shape).items():
         colour = COLOURS[0 if y else 1]
         style = {"boxstyle": "round,pad=0.45", "facecolor": colour + "22", "edgecolor": colour}
         drawn[name] = axes.text(x, y, text, ha="center", va="center", bbox=style, fontsize=8.5)
-    for start, end in [*zip(drawn, list(drawn)[1:]), ("trackers", "network"), ("offset", "filters")]:
+    for start, end in [*pairwise(drawn), ("trackers", "network"), ("offset", "filters")]:
         ends = {"patchA": drawn[start].get_bbox_patch(), "patchB": drawn[end].get_bbox_patch()}
         arrow = {"arrowstyle": "-|>", "color": "0.2"} | ends
         axes.annotate("", drawn[end].get_position(), drawn[start].get_position(), arrowprops=arrow)

@@ -1,13 +1,7 @@
 """Checks that tell a student what is wrong, and never what the answer is.
 
-| Check | For an exercise that asks for |
-|---|---|
-| `check` | a number or an array |
-| `check_function` | a function whose result, or whose effect, is known |
-| `check_property` | a function with many right results, which all obey some rules |
-
-Each prints "Correct." or fails with one line and no traceback. The line says whether the answer is missing,
-of the wrong shape, too high or too low, and recognises the usual slips.
+Each prints "Correct." or fails with one line. An error inside the student's own function keeps its traceback, in
+which IPython leaves out the frames that set `__tracebackhide__`.
 """
 
 import copy
@@ -18,6 +12,9 @@ from itertools import chain, repeat
 from typing import Any
 
 import numpy as np
+
+# A sealed check imports all of these over the student's names, so no other name may be among them.
+__all__ = ["NotYet", "check", "check_function", "check_property"]
 
 
 class NotYet(AssertionError):
@@ -37,26 +34,20 @@ def _numbers(value: Any) -> np.ndarray:
 
 
 def _fault(answer: Any, expected: Any, within: float) -> str | None:
-    """What is wrong with an answer, as the end of a sentence, or None.
-
-    `_fault` puts the difference between two results into words. A tuple of results is compared part by part.
-    """
+    """What is wrong with an answer, as the end of a sentence, or None. A tuple is compared part by part."""
     if isinstance(expected, tuple):
-        if not np.iterable(answer) or len(answer := list(answer)) != len(expected):
+        parts = list(answer) if np.iterable(answer) else []
+        if len(parts) != len(expected):
             return f"should have {len(expected)} parts"
-        faults = (_fault(*pair, within) for pair in zip(answer, expected))
-        return next(
-            (
-                f"has {len(expected)} parts, and number {n} {fault}"
-                for n, fault in enumerate(faults, 1)
-                if fault
-            ),
-            None,
-        )
+        for number, pair in enumerate(zip(parts, expected), 1):
+            if fault := _fault(*pair, within):
+                return f"has {len(expected)} parts, and number {number} {fault}"
+        return None
     try:
-        ours, wanted = _numbers(answer), _numbers(expected)
+        ours = _numbers(answer)
     except (TypeError, ValueError, RuntimeError):
         return f"should be made of numbers, but it is a {type(answer).__name__}"
+    wanted = _numbers(expected)
     if ours.size == 1 and not wanted.ndim:
         ours = ours.reshape(())
     if ours.shape != wanted.shape:
@@ -87,26 +78,20 @@ def check(
 
 
 def _call_text(function: Callable, case: tuple) -> str:
-    """A function is tried on several cases, each a tuple of arguments. It gets copies, so it may change them. A
-    failure names the call, with large arguments given by their name.
-    """
+    """A call as text, with large arguments given by their names."""
 
     def brief(name: str, value: Any) -> str:
         if hasattr(value, "shape"):
             value = np.round(_numbers(value), 4).tolist() if np.prod(value.shape) < 7 else name
-        return getattr(value, "__name__", text if len(text := str(value)) < 70 else name)
+        return getattr(value, "__name__", str(value) if len(str(value)) < 70 else name)
 
     names = chain(inspect.signature(function).parameters, repeat("..."))
     return f"{getattr(function, '__name__', 'your function')}({', '.join(map(brief, names, case))})"
 
 
-@contextmanager
-def _trying(function: Callable, case: tuple, hint: str) -> Iterator[tuple[Any, str]]:
-    """The result of one call, and the call as text.
-
-    An error inside the student's own function keeps its traceback, which is what they need to mend it. An
-    error in *using* the result is only a wrong answer.
-    """
+def _result_of(function: Callable, case: tuple, hint: str) -> tuple[Any, str]:
+    """The result of one call, and the call as text. The function gets copies, so it may change them."""
+    __tracebackhide__ = True
     _attempted(function, hint)
     call = _call_text(function, case)
     try:
@@ -117,8 +102,14 @@ def _trying(function: Callable, case: tuple, hint: str) -> Iterator[tuple[Any, s
     if result is None:
         raise NotYet(f"{call} returns nothing. Is a `return` missing, or never reached?")
     _attempted(result, hint)
+    return result, call
+
+
+@contextmanager
+def _using(result: Any, call: str, hint: str) -> Iterator[None]:
+    """An error in using a result is only a wrong answer."""
     try:
-        yield result, call
+        yield
     except NotYet:
         raise
     except Exception as error:
@@ -139,36 +130,32 @@ def check_function(
     seen_as: Callable | None = None,
     mistakes: dict[str, Callable] | None = None,
 ) -> None:
-    """Compare `function(*case)`, or `seen_as(its result, *case)`, with `expected(*case)`, for every case.
+    """Compare `function(*case)` with `expected(*case)`, for every case.
 
-    `mistakes` maps an explanation to a function that makes the mistake, in the form of `expected`.
-
-    Often many results are right: six coefficients can be scaled, and still be the same filter. `seen_as`
-    turns the result into what matters, such as the sound that comes out, and that is compared.
+    Where many results are right, `seen_as(result, *case)` turns the result into what matters, such as the sound
+    that comes out. `mistakes` maps an explanation to a function that makes the mistake, in the form of `expected`.
     """
+    __tracebackhide__ = True
     for case in cases:
         wanted = expected(*case)
-        with _trying(function, case, hint) as (result, call):
-            seen = seen_as(result, *case) if seen_as else result
-        if fault := _fault(seen, wanted, within):
-            known = (why for why, slip in (mistakes or {}).items() if not _fault(seen, slip(*case), within))
-            subject = (
-                f"When the result of {call} is put to use, the outcome"
-                if seen_as
-                else f"The result of {call}"
-            )
+        result, call = _result_of(function, case, hint)
+        subject = f"The result of {call}"
+        if seen_as:
+            subject = f"When the result of {call} is put to use, the outcome"
+            with _using(result, call, hint):
+                result = seen_as(result, *case)
+        if fault := _fault(result, wanted, within):
+            known = (why for why, slip in (mistakes or {}).items() if not _fault(result, slip(*case), within))
             raise NotYet(f"{subject} {fault}. {next(known, f'Hint: {hint}')}")
     print("Correct.")
 
 
 def check_property(function: Callable, rules: dict[str, Callable], cases: Sequence[tuple], hint: str) -> None:
-    """Require `rule(function(*case), *case)` for every case and rule. `rules` maps a complaint to its rule.
-
-    Where there is no one value to compare with, the result must obey rules. Each rule comes with the
-    complaint to make when it is broken.
-    """
+    """Require `rule(function(*case), *case)` for every case and rule. `rules` maps a complaint to its rule."""
+    __tracebackhide__ = True
     for case in cases:
-        with _trying(function, case, hint) as (result, call):
+        result, call = _result_of(function, case, hint)
+        with _using(result, call, hint):
             for complaint, rule in rules.items():
                 if not rule(result, *case):
                     raise NotYet(f"With {call}, {complaint}. Hint: {hint}")

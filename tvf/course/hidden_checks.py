@@ -1,7 +1,6 @@
 """Where the student edition keeps each check, out of sight.
 
-A check holds the expected values, the usual mistakes and often a whole solution. So the student edition moves
-its text to one compressed file beside the chapters, and leaves a call of `check_exercise`. That spares an
+A check often holds a whole solution, so its text goes to one compressed file beside the chapters. That spares an
 honest student the spoiler. It is no lock, and marks should not rest on it.
 
 A student may keep a notebook from an older edition. So the name under which a chapter's checks are stored
@@ -33,18 +32,14 @@ def seal(checks: dict[str, list[str]], folder: Path) -> None:
 
 
 def check_exercise(chapter: str, number: int) -> None:
-    """Run the sealed check of one exercise on the caller's variables.
-
-    A check sees the notebook's names through a copy, so that its own names stay hidden and replace none of
-    the student's.
-    """
-    if not (checks := _unsealed(Path()).get(chapter)):
-        raise NotYet(
-            f"The checks are in the file {SEALED} that came with this notebook. Keep the two in one folder."
-        )
-    source = checks[number - 1]
+    """Run the sealed check of one exercise on a copy of the caller's variables, so that it replaces none."""
+    __tracebackhide__ = True
+    checks = _unsealed(Path()).get(chapter)
+    if not checks:
+        raise NotYet(f"The checks came in the file {SEALED}. Keep it in one folder with this notebook.")
+    names = sys._getframe(1).f_globals | {"__tracebackhide__": True}
     try:
-        exec(compile(source, "<the check>", "exec"), dict(sys._getframe(1).f_globals))
+        exec(compile(checks[number - 1], "<the check>", "exec"), names)
     except NameError as error:
         if hasattr(error, "__notes__"):  # it comes from the student's own function
             raise

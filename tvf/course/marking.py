@@ -1,14 +1,7 @@
-"""The script that gives a submission its score out of 100.
+"""`python -m tvf.course.marking FOLDER [--seed N]` gives a submission to the assignment its score out of 100.
 
-```sh
-python -m tvf.course.marking FOLDER [--seed N]
-```
-
-A submission to the assignment is a folder. Its `equaliser.py` defines a PyTorch module called `Equaliser`,
-and its `weights.safetensors` holds what that module has learnt. The module only chooses coefficients. The
-marker does the filtering, so nothing but an equaliser can earn a score.
-
-Marking runs the submission's code with your rights. Read it first, or mark in a container.
+The submitted module only chooses coefficients. The marker does the filtering, so nothing but an equaliser can earn
+a score. Marking runs the submission's code with your rights: read it first, or mark in a container.
 """
 
 import sys
@@ -28,35 +21,26 @@ from tvf.course.assignment import FRAMES, distance_db, examples
 from tvf.errors import TvfError, naming
 from tvf.filters.backends import filter_cascade
 
-CODE, WEIGHTS = "equaliser.py", "weights.safetensors"
+CODE = "equaliser.py"
+WEIGHTS = "weights.safetensors"
 MOST_SECTIONS = 8
 MARKED_CLIPS = 48
 
 
 @contextmanager
 def _reporting(doing: str) -> Iterator[None]:
-    """A marker with fifty folders needs one line for each that fails, and the student needs to know where. So
-    whatever the submission raises is cut down to its message, and the last line of the student's own file
-    that it passed through.
-    """
+    """Cut whatever the submission raises down to one line, which says where in the student's file it arose."""
     try:
         yield
     except (Exception, SystemExit) as error:
-        lines = [
-            step.lineno for step in traceback.extract_tb(error.__traceback__) if step.filename.endswith(CODE)
-        ]
-        where = f" at line {lines[-1]} of {CODE}" if lines else ""
-        raise TvfError(
-            f"{doing} failed{where}: {type(error).__name__}: {' '.join(str(error).split())}"
-        ) from error
+        frames = [each for each in traceback.extract_tb(error.__traceback__) if each.filename.endswith(CODE)]
+        where = f" at line {frames[-1].lineno} of {CODE}" if frames else ""
+        message = " ".join(str(error).split())
+        raise TvfError(f"{doing} failed{where}: {type(error).__name__}: {message}") from error
 
 
 def new_equaliser(folder: Path | str) -> nn.Module:
-    """An untrained `Equaliser`, from the code in a submission's folder.
-
-    The file is read afresh every time. An ordinary `import` would remember the first version, and a student's
-    edits would seem to do nothing.
-    """
+    """An untrained `Equaliser`. Its file is read afresh, where an `import` would miss the student's edits."""
     path = Path(folder) / CODE
     if not path.is_file():
         raise TvfError(f"there is no {CODE}; a submission is a folder that holds {CODE} and {WEIGHTS}")
@@ -71,16 +55,14 @@ def new_equaliser(folder: Path | str) -> nn.Module:
 
 
 def save_weights(model: nn.Module, folder: Path | str) -> None:
-    """Put what a model has learnt into a submission's folder.
-
-    Weights go in a safetensors file, which holds numbers and nothing that can run.
-    """
+    """Put what a model has learnt into a submission's folder."""
     save_model(model, str(Path(folder) / WEIGHTS))
 
 
 def trained_equaliser(folder: Path | str) -> nn.Module:
     """A submission's `Equaliser` with its weights. One that learns nothing needs no weights file."""
-    model, path = new_equaliser(folder), Path(folder) / WEIGHTS
+    model = new_equaliser(folder)
+    path = Path(folder) / WEIGHTS
     if model.state_dict():
         if not path.is_file():
             raise TvfError(f"there is no {WEIGHTS}; write it with save_weights(model, folder)")
@@ -105,25 +87,19 @@ def _equalised(model: Callable[[Tensor], Tensor], coloured: Tensor) -> Tensor:
         raise TvfError("the coefficients hold NaN or infinity; did training diverge?")
     output = filter_cascade(coloured, sos)
     if not output.abs().max() < 1e6:
-        raise TvfError(
-            "the filter blew up; keep Q above 0 and the frequency between 0 and 24 kHz (chapter 5)"
-        )
+        raise TvfError("the filter blew up; keep Q above 0 and the frequency from 0 to 24 kHz (chapter 5)")
     return output
 
 
 class Marks(NamedTuple):
-    """The mean distance from the originals, before and after the equaliser.
-
-    The score is the share of the distance that has gone, averaged over the clips. Doing nothing scores 0, a
-    perfect repair 100, and doing harm no less than 0.
-    """
+    """The mean distance from the originals, before and after the equaliser."""
 
     before_db: float
     after_db: float
 
     @property
     def score(self) -> float:
-        """From 0 to 100."""
+        """The share of the distance that has gone, from 0 to 100."""
         return max(0.0, 100 * (1 - self.after_db / self.before_db))
 
     def __str__(self) -> str:
@@ -138,11 +114,7 @@ def marks_of(model: Callable[[Tensor], Tensor], coloured: Tensor, original: Tens
 
 
 def mark(folder: Path | str, seed: int = 0) -> Marks:
-    """Mark a submission on the held-out clips.
-
-    Marking uses the held-out sentences. The seed chooses their excerpts and resonances, so a lecturer can
-    mark with one that the students have not seen.
-    """
+    """Mark a submission on the held-out sentences. The seed chooses their excerpts and resonances."""
     with naming(folder), torch.random.fork_rng(devices=[]):
         torch.manual_seed(0)  # a model that draws random numbers still gets one score
         return marks_of(trained_equaliser(folder), *examples(MARKED_CLIPS, seed, held_out=True))
@@ -159,6 +131,5 @@ def main(
         sys.exit(f"Cannot be marked: {error}")
 
 
-# A notebook is called `__main__` too, but only `python -m` gives the module a spec.
-if __name__ == "__main__" and globals().get("__spec__"):
+if __name__ == "__main__":
     typer.run(main)

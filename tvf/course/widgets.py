@@ -1,15 +1,11 @@
 """Things to play with. Each is a plain function that draws a picture, so that it also works as a still.
 
-Widgets need a running kernel, so a chapter first calls the picture by itself, for those who only read.
-
-`explore` collects the picture in the kernel and hands it to the widget whole. With `ipywidgets.interactive`
-the front end collects it and sends it back. A headless runner built on nbclient then [can miss the kernel's
-reply](https://github.com/jupyter/nbclient/issues/312), and wait for ever.
+We collect the picture in the kernel. `ipywidgets.interactive` has the front end do that, and a runner built on
+nbclient may then wait for ever: https://github.com/jupyter/nbclient/issues/312
 """
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import ipywidgets
 import matplotlib.pyplot as plt
@@ -31,12 +27,8 @@ def biquad_picture(kind: str = "peaking", gain_db: float = 12, freq_hz: float = 
     """One section's response beside its poles and zeros."""
     sos = getattr(rbj, kind)(gain_db, freq_hz, q).numpy()
     curve, plane = plt.subplots(1, 2, width_ratios=(2, 1))[1]
-    plot_gains(
-        {kind: response_db(sos[None], AXIS_HZ)},
-        curve,
-        ylim=(-26, 26),
-        title=f"{kind}: {gain_db:g} dB, {freq_hz:.0f} Hz, Q {q:g}",
-    )
+    title = f"{kind}: {gain_db:g} dB, {freq_hz:.0f} Hz, Q {q:g}"
+    plot_gains({kind: response_db(sos[None], AXIS_HZ)}, curve, ylim=(-26, 26), title=title)
     plane.add_patch(plt.Circle((0, 0), 1, fill=False, color="0.6"))
     for roots, marker, label in ((np.roots(sos[:3]), "o", "zeros"), (np.roots(sos[3:]), "x", "poles")):
         plane.plot(roots.real, roots.imag, marker, fillstyle="none", label=label)
@@ -51,14 +43,9 @@ def schedule_picture(step: int = 4, frames: int = 8, sections: int = 4) -> None:
         colour = COLOURS[4] if n + k == step else COLOURS[5] if n + k < step else "0.93"
         axes.add_patch(plt.Rectangle((n - 0.46, k - 0.44), 0.92, 0.88, color=colour))
         axes.text(n, k, f"step {n + k}", ha="center", va="center")
-    axes.set(
-        xlim=(-0.5, frames - 0.5), ylim=(sections - 0.5, -0.5), xticks=range(frames), yticks=range(sections)
-    )
-    axes.set(
-        xlabel="Frame n",
-        ylabel="Section k",
-        title=f"Step {step}: orange cells run together, blue ones are done",
-    )
+    axes.set(xlabel="Frame n", xlim=(-0.5, frames - 0.5), xticks=range(frames))
+    axes.set(ylabel="Section k", ylim=(sections - 0.5, -0.5), yticks=range(sections))
+    axes.set_title(f"Step {step}: orange cells run together, blue ones are done")
     axes.grid(False)
 
 
@@ -71,13 +58,8 @@ def decay_picture(decay: float = 0.9) -> None:
         "input: the level of each frame": loudness,
         f"leaky sum with decay {decay:g}, times (1 − decay)": memory,
     }
-    plot_lines(
-        np.arange(len(loudness)) * FRAME / SAMPLE_RATE,
-        lines,
-        xlabel="Time (s)",
-        ylabel="RMS level",
-        ylim=(0, 1.4 * loudness.max()),
-    )
+    time_s = np.arange(len(loudness)) * FRAME / SAMPLE_RATE
+    plot_lines(time_s, lines, xlabel="Time (s)", ylabel="RMS level", ylim=(0, 1.4 * loudness.max()))
 
 
 def alpha_picture(alpha: float = 0.7) -> None:
@@ -96,12 +78,13 @@ def recording_picture(path: Path) -> None:
     if not audio.size:
         raise TvfError("the recording holds no samples")
     action = action_of(audio)
-    (figure := action_figure(action)).set_dpi(66)
+    figure = action_figure(action)
+    figure.set_dpi(66)
     display(figure, listen(before=action.noisy, after=action.output))
 
 
 # A picture gets a control for each of its arguments that is named here.
-CONTROLS: dict[str, Callable[[], Any]] = {
+CONTROLS: dict[str, Callable[[], ipywidgets.Widget]] = {
     "kind": lambda: ipywidgets.Dropdown(options=["peaking", "low_shelf", "high_shelf"]),
     "gain_db": lambda: ipywidgets.FloatSlider(12, min=-20, max=20, step=1, continuous_update=False),
     "freq_hz": lambda: ipywidgets.FloatLogSlider(
@@ -142,17 +125,17 @@ def explore(picture: Callable[..., None]) -> ipywidgets.Widget:
 def own_recording() -> ipywidgets.Widget:
     """A box for the name of a sound file, and a button that shows its `recording_picture`.
 
-    The lab lets students try their own sound. They put the file beside the notebook and give its name. An
-    upload button would be shorter, but it sends the file as one message, and Jupyter drops a message of more
-    than 10 MB without a word.
+    An upload button would send the file as one message, and Jupyter drops one of more than 10 MB without a word.
     """
     name = ipywidgets.Text(placeholder="my_recording.m4a", description="File")
-    button, output = ipywidgets.Button(description="Denoise"), ipywidgets.Output()
+    button = ipywidgets.Button(description="Denoise")
+    output = ipywidgets.Output()
 
     def show(_: object) -> None:
         with capture_output(stdout=False, stderr=False) as drawn:
+            path = Path(name.value.strip()).expanduser()
             try:
-                if not (path := Path(name.value.strip()).expanduser()).is_file():
+                if not path.is_file():
                     raise TvfError(f"There is no file '{name.value}'. Put your recording in {Path.cwd()}.")
                 recording_picture(path)
             except (TvfError, OSError) as error:

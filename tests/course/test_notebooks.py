@@ -1,30 +1,22 @@
+"""The student edition of the real course: every notebook runs once, and every link leads somewhere."""
+
 import re
 from decimal import Decimal
 
 import nbformat
-import numpy as np
 import pytest
-import soundfile
-from nbclient import NotebookClient
+from course_support import APPENDICES, CHAPTERS, execute, jupyter_server
 from support import ROOT
 
-from tvf.course.student import HIDE, MARK, NARRATION, build_edition, check_cells, hint_of, links_in
-from tvf.study.runner import OwnKernel
+from tvf.course.student import HIDE, MARK, NARRATION, build_edition, check_cells, hint_of, links, markdown_of
 
-CHAPTERS = sorted((ROOT / "nbs/method").glob("*.ipynb"))
 NUMBER = re.compile(r"([-+]?(?:\d+(?:\.\d+)?(?:e[-+]?\d+)?|\bnan\b|\binf\b))")
-
-
-class Client(NotebookClient):
-    kernel_manager_class = OwnKernel
-
-    def register_output_hook(self, msg_id, hook):
-        raise AssertionError("a widget captures output in the front end, which can hang nbclient")
 
 
 @pytest.fixture(scope="session")
 def edition(tmp_path_factory):
-    build_edition(folder := tmp_path_factory.mktemp("student"))
+    folder = tmp_path_factory.mktemp("student")
+    build_edition(folder)
     return folder
 
 
@@ -64,8 +56,10 @@ def test_stale_text_is_told_from_rounding():
     assert not same_text("took 3.1 s", "failed after 3.1 s", varies=True)
 
 
-@pytest.mark.parametrize("path", [ROOT / "nbs/index.ipynb", *CHAPTERS], ids=lambda path: path.stem)
-def test_a_chapter_shows_what_a_fresh_run_does_and_each_check_fails_until_it_is_solved(path, edition):
+@pytest.mark.parametrize(
+    "path", [ROOT / "nbs/index.ipynb", *CHAPTERS, *APPENDICES], ids=lambda path: path.stem
+)
+def test_a_notebook_shows_what_a_fresh_run_does_and_each_check_fails_until_it_is_solved(path, edition):
     """One run of the student edition: each exercise is checked blank, then solved and checked again."""
     stored, copy = nbformat.read(path, 4), edition / path.relative_to(ROOT)
     before = {cell.id: earlier for earlier, cell in zip(stored.cells, stored.cells[1:])}
@@ -80,8 +74,7 @@ def test_a_chapter_shows_what_a_fresh_run_does_and_each_check_fails_until_it_is_
             cells[-1].id += "-blank"
             cells += [blanks[-1], nbformat.from_dict(before[cell.id])]
         cells.append(cell)
-    notebook.cells = cells
-    Client(notebook, resources={"metadata": {"path": copy.parent}}, shutdown_kernel="immediate").execute()
+    execute(cells, copy.parent)
 
     outputs = [output for cell in cells for output in cell.get("outputs", [])]
     assert not [output.text for output in outputs if output.get("name") == "stderr"]
@@ -96,42 +89,11 @@ def test_a_chapter_shows_what_a_fresh_run_does_and_each_check_fails_until_it_is_
         )
 
 
-def test_a_widget_redraws_when_its_control_moves():
-    code = """
-from tvf.course.widgets import explore, schedule_picture
-slider, shown = explore(schedule_picture).children
-(before,) = shown.outputs
-slider.value = 7
-(after,) = shown.outputs
-print(before["data"]["image/png"] != after["data"]["image/png"])
-"""
-    notebook = Client(nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(code)])).execute()
-    assert [output.get("text") for output in notebook.cells[0].outputs] == ["True\n"]
-
-
-def test_the_lab_takes_a_large_recording_and_recovers_from_a_wrong_name(tmp_path):
-    soundfile.write(
-        tmp_path / "long.wav", np.random.default_rng(0).normal(0, 0.1, (29 * 48_000, 2)), 48_000, "FLOAT"
-    )
-    code = """
-from tvf.course.widgets import own_recording
-controls, shown = own_recording().children
-name, button = controls.children
-for name.value in ("gone.wav", "long.wav"):
-    button.click()
-    print(*(output["data"]["text/plain"][:16] for output in shown.outputs), sep="|")
-"""
-    notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(code)])
-    Client(notebook, resources={"metadata": {"path": tmp_path}}).execute()
-    assert re.fullmatch(r"There is no file\n<Figure.*\|<IPython.*\n", text_of(notebook.cells[0]))
-
-
-def test_stored_chapters_are_small_and_show_their_plots():
-    for path in CHAPTERS:
+def test_stored_notebooks_are_small_and_each_chapter_shows_or_plays_something():
+    for path in [*CHAPTERS, *APPENDICES]:
         assert path.stat().st_size < 600_000, path.name
-        assert '"image/png"' in path.read_text(encoding="utf-8") or "<audio" in path.read_text(
-            encoding="utf-8"
-        ), path.name
+    for path in CHAPTERS:
+        assert re.search('"image/png"|<audio', path.read_text(encoding="utf-8")), path.name
 
 
 def test_the_student_edition_has_the_hints_and_no_answers(edition):
@@ -153,24 +115,47 @@ def test_the_student_edition_has_the_hints_and_no_answers(edition):
     assert not list(edition.rglob("solution*"))
 
 
-def anchors_in(path):
-    cells = nbformat.read(path, 4).cells if path.suffix == ".ipynb" else []
-    text = "\n".join(cell.source for cell in cells) if cells else path.read_text(encoding="utf-8")
-    headings = re.findall(r"^#+ (.*)", text, flags=re.MULTILINE)
+def test_students_get_the_appendices_and_the_handout_without_its_solution(edition):
+    assert APPENDICES and all((edition / path.relative_to(ROOT)).is_file() for path in APPENDICES)
+    assert [path.name for path in (edition / "nbs/assignment").iterdir()] == ["assignment.ipynb"]
+
+
+def links_in(page):
+    return links(markdown_of(page), page)
+
+
+def anchors_in(page):
+    headings = re.findall(r"^#+ (.*)", markdown_of(page), flags=re.MULTILINE)
     return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
 def test_the_student_edition_has_no_dead_link(edition):
-    links = [(page, *link) for page in edition.rglob("*.*") for link in links_in(page)]
-    assert len(links) > 200
-    for page, target, anchor in links:
-        assert target.exists() and target.is_relative_to(edition), f"{page.name} links to {target}"
-        assert not anchor or anchor in anchors_in(target), f"{page.name} links to {target.name}#{anchor}"
+    found = [(page, *link) for page in edition.rglob("*.*") for link in links_in(page)]
+    assert len(found) > 200
+    dead = [
+        f"{page.relative_to(edition)} links to {target.name}#{anchor}"
+        for page, target, anchor in found
+        if not (target.exists() and target.is_relative_to(edition))
+        or (anchor and anchor not in anchors_in(target))
+    ]
+    assert not dead
 
 
-def test_the_index_lists_every_chapter_and_each_leads_to_the_next():
-    listed = [target for target, _ in links_in(ROOT / "nbs/index.ipynb")]
-    assert set(CHAPTERS) <= set(listed)
+def test_the_modules_that_students_get_to_read_do_not_hide_the_installed_package(edition):
+    assert (edition / "tvf/course/assignment.py").is_file() and not (edition / "tvf/__init__.py").exists()
+
+
+def test_the_printed_command_starts_a_server_that_serves_every_link(tmp_path):
+    edition = tmp_path / "it's $mine"
+    command = " && ".join(build_edition(edition).splitlines()[-2:])
+    with jupyter_server(command, tmp_path) as exists:
+        targets = {target for page in edition.rglob("*.ipynb") for target, _ in links_in(page)}
+        assert edition / "figures/architecture.png" in targets
+        assert not [target for target in targets if not exists(target.relative_to(edition))]
+
+
+def test_the_index_lists_every_notebook_and_each_chapter_leads_to_the_next():
+    assert {*CHAPTERS, *APPENDICES} <= {target for target, _ in links_in(ROOT / "nbs/index.ipynb")}
     for chapter, following in zip(CHAPTERS, CHAPTERS[1:]):
         assert f"({following.name})" in nbformat.read(chapter, 4).cells[-1].source, chapter.name
 

@@ -1,10 +1,7 @@
-"""Handing the course out: a student's work is never lost, and each chapter can set itself up when hosted."""
+"""Handing the course out: a student's work is never lost."""
 
 import json
-import shutil
-import subprocess
 import zlib
-from importlib import util
 
 import nbformat
 import pytest
@@ -12,10 +9,8 @@ from nbformat.v4 import new_code_cell, new_markdown_cell, new_notebook
 from support import ROOT
 
 from tvf.course import student
-from tvf.course import student as upkeep
 from tvf.course.exercises import NotYet
 from tvf.course.hidden_checks import SEALED, check_exercise
-from tvf.errors import TvfError
 
 
 @pytest.fixture
@@ -82,38 +77,46 @@ def test_the_sources_and_a_file_are_refused(refused):
     refused("is a file", "course", ROOT / "README.md")
 
 
-def test_every_chapter_has_its_set_up_cell():
-    assert not upkeep.stale_chapters(), "run: make export"
+def test_a_page_is_updated_until_the_student_changes_it_and_then_ours_goes_beside_it(publish, tmp_path):
+    mine = tmp_path / "mine/nbs/method"
+
+    def hand_out(text):
+        (tmp_path / "project/nbs/method/notes.md").write_bytes(text)
+        publish(4)
+        return {path.name: path.read_bytes() for path in mine.glob("*.md")}
+
+    hand_out(b"first")
+    assert hand_out(b"second") == {"notes.md": b"second"}
+    (mine / "notes.md").write_bytes(b"mine")
+    assert hand_out(b"second") == {"notes.md": b"mine"}
+    assert hand_out(b"third") == {"notes.md": b"mine", "notes-new.md": b"third"}
+    (mine / "notes-new.md").write_bytes(b"mine too")
+    assert hand_out(b"fourth") == {
+        "notes.md": b"mine",
+        "notes-new.md": b"mine too",
+        "notes-new2.md": b"fourth",
+    }
 
 
-def test_the_badges_and_colabs_address_follow_the_one_setting(tmp_path):
-    (tmp_path / "nbs").mkdir()
-    shutil.copy(ROOT / "nbs/index.ipynb", index := tmp_path / "nbs")
-    for address, links in (("https://github.com/a/b.git", 3), ("", 0)):
-        (tmp_path / "pyproject.toml").write_text(
-            f'[project.urls]\nRepository = "{address}"', encoding="utf-8"
-        )
-        upkeep.refresh_chapters(tmp_path)
-        assert (index / "index.ipynb").read_text(encoding="utf-8").count("/a/b") == links
-    with pytest.raises(TvfError, match="OWNER/NAME"):
-        upkeep.badges("git@example.org:a/b", "nbs/index.ipynb")
+def test_a_linked_module_comes_from_the_package_wherever_the_project_is(publish, tmp_path):
+    page = '[a](../../tvf/errors.py), <img src="../../b.png">, `[c](../../c.txt)`, [d](../../../d.txt)'
+    (tmp_path / "project/nbs/method/notes.md").write_text(page, encoding="utf-8")
+    for name in ("project/b.png", "project/c.txt", "d.txt"):
+        (tmp_path / name).touch()
+    publish(4)
+    assert (tmp_path / "mine/tvf/errors.py").read_bytes() == (ROOT / "tvf/errors.py").read_bytes()
+    record = json.loads((tmp_path / "mine" / student.RECORD).read_bytes())
+    assert list(record) == ["b.png", "nbs/method/00_sums.ipynb", "nbs/method/notes.md", "tvf/errors.py"]
 
 
-@pytest.mark.parametrize(
-    ("variable", "installs"),
-    [
-        ("UNRELATED", []),
-        ("COLAB_RELEASE_TAG", ["tvf[reproduce] @ git+https://github.com/a/b"]),
-        ("BINDER_LAUNCH_HOST", ["--no-deps", "clone", "pyclarity==0.9.*"]),
-    ],
-)
-def test_the_set_up_cell_installs_only_where_it_is_hosted(variable, installs, monkeypatch):
-    commands, code = [], upkeep.setup_code("https://github.com/a/b")
-    monkeypatch.setattr(subprocess, "run", lambda command, check: commands.extend(command[5:]))
-    monkeypatch.setenv(variable, "1")
-    monkeypatch.setenv("REPO_DIR", "clone")
-    exec(code, {})
-    assert not commands  # tvf is installed
-    monkeypatch.setattr(util, "find_spec", lambda name: None)
-    exec(code, {})
-    assert commands == installs
+def test_a_solution_is_blanked_from_its_mark():
+    assert student.blanked("x = 1\n# Solution\ny = x + 1") == "x = 1\ny = ...  # your answer"
+    assert (
+        student.blanked("def f():\n    # Solution\n    return 1") == "def f():\n    return ...  # your answer"
+    )
+
+
+def test_the_hint_is_found_among_other_calls():
+    assert (
+        student.hint_of("n = len(chain(a))\ncheck(total, n, 'count.', mistakes={5: 'Too many.'})") == "count."
+    )

@@ -1,0 +1,93 @@
+"""Give each notebook of the course its set-up cell and its badges, and fold its hidden cells.
+
+On Colab and Binder the first code cell has to install `tvf`. So it cannot import anything of ours, and each notebook
+needs its own copy. The repository's address comes from `Repository` in `pyproject.toml`.
+"""
+
+import re
+import tomllib
+from pathlib import Path
+
+import nbformat
+from nbformat import NotebookNode
+from nbformat.v4 import new_code_cell, new_markdown_cell
+
+from tvf.course.student import BADGES, HIDE, SETUP
+from tvf.errors import TvfError
+from tvf.files import write_text
+from tvf.project import PROJECT
+
+NOTEBOOKS = ("index.ipynb", "method/*.ipynb", "appendix/*.ipynb", "assignment/assignment.ipynb")
+
+# Binder builds `environment.yml` and clones the repository, so only `tvf` and pyclarity are left to install.
+# Colab has its own PyTorch and no clone.
+SETUP_CODE = """# On Colab or Binder, this cell installs the course. Anywhere else it does nothing.
+import os
+import subprocess
+import sys
+from importlib.util import find_spec
+
+PIP = [sys.executable, "-m", "pip", "install", "--quiet"]
+if "BINDER_LAUNCH_HOST" in os.environ and not find_spec("tvf"):
+    subprocess.run([*PIP, "--no-deps", os.environ["REPO_DIR"], "pyclarity==0.9.*"], check=True)
+if "COLAB_RELEASE_TAG" in os.environ and not find_spec("tvf"):
+    """
+FROM_A_WHEEL = (
+    """sys.exit("Upload tvf's wheel, install it with its extra [reproduce], and run this again.")"""
+)
+FROM_GIT = """subprocess.run([*PIP, f"tvf[reproduce] @ git+{REPOSITORY}"], check=True)"""
+
+
+def setup_code(repository: str) -> str:
+    """The source of the set-up cell. Without an address, Colab's user is told what to do."""
+    if not repository:
+        return SETUP_CODE + FROM_A_WHEEL
+    return f'{SETUP_CODE}REPOSITORY = "{repository}"\n    {FROM_GIT}'
+
+
+def badges(repository: str, notebook: str) -> str:
+    """Markdown that opens a notebook, given by its path in the repository, in Colab and in Binder."""
+    found = re.fullmatch(r"https://github\.com/([\w.-]+/[\w.-]+?)(?:\.git)?/?", repository)
+    if not found:
+        raise TvfError(f"Repository must be like https://github.com/OWNER/NAME, not {repository}")
+    colab = "https://colab.research.google.com"
+    binder = "https://mybinder.org"
+    return (
+        f"[![Open in Colab]({colab}/assets/colab-badge.svg)]({colab}/github/{found[1]}/blob/main/{notebook}) "
+        f"[![Open in Binder]({binder}/badge_logo.svg)]({binder}/v2/gh/{found[1]}/main?labpath={notebook})"
+    )
+
+
+def refreshed(notebook: NotebookNode, name: str, repository: str) -> NotebookNode:
+    """A copy with the badges and the set-up cell after its opening, and with hidden cells folded."""
+    copy = nbformat.from_dict(notebook)
+    opening, *rest = (cell for cell in copy.cells if cell.id not in (SETUP, BADGES))
+    links = [new_markdown_cell(badges(repository, name), id=BADGES)] if repository else []
+    copy.cells = [opening, *links, new_code_cell(setup_code(repository), id=SETUP), *rest]
+    for cell in copy.cells:
+        if cell.id == SETUP or cell.source.startswith(HIDE):
+            cell.metadata["jupyter"] = {"source_hidden": True}
+    return copy
+
+
+def stale(root: Path = PROJECT) -> dict[Path, NotebookNode]:
+    """Each notebook that is not as `refreshed` would make it, with its new form."""
+    project = tomllib.loads((root / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    repository = project.get("urls", {}).get("Repository", "")
+    found = {}
+    for pattern in NOTEBOOKS:
+        for path in (root / "nbs").glob(pattern):
+            old = nbformat.read(path, 4)
+            new = refreshed(old, path.relative_to(root).as_posix(), repository)
+            if new != old:
+                found[path] = new
+    return found
+
+
+def refresh(root: Path = PROJECT) -> None:
+    for path, notebook in stale(root).items():
+        write_text(path, nbformat.writes(notebook) + "\n")
+
+
+if __name__ == "__main__":
+    refresh()
