@@ -21,7 +21,8 @@ from tvf.report.claims import (
     retrained_table,
 )
 from tvf.report.contents import SOURCE, Prose, conditions_in
-from tvf.report.estimates import estimate
+from tvf.report.estimates import FEWEST_NOISES, estimate, noises
+from tvf.report.file_tables import speakers
 from tvf.study.results import Ablation, StageCost, column_of, published
 
 TESTS = ("standard", "hard_-5", "hard_0", "hard_5")
@@ -193,3 +194,33 @@ def test_a_reading_is_not_blamed_for_the_choice_of_its_files(tmp_path):
     for reading, error in (("own", -0.2), ("rms", 0)):
         found = paper_tables.reading_errors(results, reading)
         assert found == {("hard_0", "gtcrn", "pesq"): pytest.approx(error, abs=1e-4)}
+
+
+@pytest.mark.parametrize(
+    ("test", "count"), [("everyday", 12), ("everyday_low", 12), ("dev", 9), ("typing", 13)]
+)
+def test_a_set_of_mixtures_takes_its_noises_as_units(test, count):
+    assert len(set(noises(committed(), test))) == count
+
+
+@pytest.mark.parametrize(("count", "by_noise"), [(FEWEST_NOISES, True), (FEWEST_NOISES - 1, False)])
+def test_repeating_a_noise_narrows_no_interval_if_there_are_enough_noises(tmp_path, count, by_noise):
+    """The score depends on the noise alone, whose name has an underscore of its own."""
+    widths = []
+    for repeats in (2, 50):
+        rows = {f"{n:03}_car_{n % count}_+5": Row("", {"pesq": n % count}) for n in range(count * repeats)}
+        write_scores(tmp_path / "scores/everyday/plus.csv", rows)
+        found = estimate(made_up(tmp_path, items={"everyday": list(rows)}), "everyday", "pesq", "plus")
+        widths.append(found.high - found.low)
+    assert widths[1] / widths[0] == pytest.approx(1 if by_noise else 0.2, rel=0.1)
+
+
+def test_each_of_two_speakers_gets_a_figure(tmp_path):
+    files = {"p232_001": 1.0, "p232_002": 2.0, "p257_001": 4.0}
+    write_scores(
+        tmp_path / "scores/standard/plus.csv", {name: Row("", {"pesq": files[name]}) for name in files}
+    )
+    fields = {"files": list(files), "subset": list(files), "systems": {"standard": ["plus"]}}
+    table = speakers(made_up(tmp_path, **fields))
+    assert table.rows[0][:2] == ["TVF (plus)", "1.50 / 4.00"] and "p232 / p257" in table.caption
+    assert speakers(made_up(tmp_path, **fields, test="sample")) is None

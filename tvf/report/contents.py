@@ -5,10 +5,11 @@ then leaves it out and says so. `paper/report.tex` holds no result. It writes `\
 `\given{CONDITIONS}{remark}` for a remark that is printed only while its conditions hold. In Markdown that is
 `<!-- given: CONDITIONS -->`, which a test checks. Conditions are like `A < B; A > B; KEY = text`. The keys:
 
-    TEST/SYSTEM/METRIC              a mean, as in the tables
-    TEST/FIRST-SECOND/METRIC        a difference with its interval; add /low or /high for one end
-    published/TEST/SYSTEM/METRIC    the paper's value
-    any other                       a fact about the run or a claim, from `Prose.facts`
+    TEST/SYSTEM/METRIC                       a mean, as in the tables
+    TEST/FIRST-SECOND/METRIC                 a difference with its interval; add /low or /high for one end
+    speaker/NAME/TEST/FIRST-SECOND/METRIC    that difference for one speaker, with the first seeds
+    published/TEST/SYSTEM/METRIC             the paper's value
+    any other                                a fact about the run or a claim, from `Prose.facts`
 """
 
 import math
@@ -31,17 +32,17 @@ from tvf.plots import save_figure
 from tvf.project import PROJECT
 from tvf.report import claims, figures, file_tables, paper_tables
 from tvf.report.ablation import ablation_table
-from tvf.report.estimates import estimate
+from tvf.report.estimates import FEWEST_NOISES, estimate, noises
 from tvf.report.table import (
     ABSENT,
     HARD,
     Table,
+    caption,
     change_text,
     latex,
     mean_cell,
     number,
     recipe_text,
-    source_text,
     speech_text,
     total_cost,
 )
@@ -63,6 +64,7 @@ TABLES = (
     TableEntry("headline", paper_tables.headline),
     TableEntry("findings", claims.findings_table),
     TableEntry("standard", paper_tables.standard),
+    TableEntry("speakers", file_tables.speakers, "Valentini's test, with its two speakers"),
     TableEntry("hard", paper_tables.hard, on_hard_test=True),
     TableEntry("severity", paper_tables.severity),
     TableEntry("training_data", paper_tables.training_data, on_hard_test=True),
@@ -157,7 +159,7 @@ def _study_facts(results: Results) -> Facts:
     facts: Facts = {
         "profile": record.profile,
         "speech": speech_text(run),
-        "test": source_text(record.test),
+        "test": caption(results, "test"),
         "unused_speakers": len(record.unused_speakers),
         "mos": results.mos.upper(),
         "files": len(record.files),
@@ -165,6 +167,7 @@ def _study_facts(results: Results) -> Facts:
         "small_subset": len(record.small_subset),
         "small_subset/haspi": _rounded(small_haspi, ".3f"),
         "everyday_files": len(results.files("everyday")),
+        "noises/fewest": FEWEST_NOISES,
         "transcribed": file_tables.transcribed(results),
         "resamples": RESAMPLES,
         "speech_hours": _rounded(run.speech_s / 3600, ".1f"),
@@ -180,6 +183,9 @@ def _study_facts(results: Results) -> Facts:
     }
     for test, spectra in record.spectra.items():
         facts[f"rumble/{test}"] = _rounded(100 * spectra.rumble, ".0f")
+    for test in record.items:
+        if (units := noises(results, test)) is not None:
+            facts[f"noises/{test}"] = units.nunique()
     if record.retrained:
         losses = [validation for _, _, validation in record.retrained.curve]
         first_half = losses[: (len(losses) + 1) // 2]
@@ -230,6 +236,10 @@ class Prose:
                 return Quote(text)
             case _, ["published", test, system, metric]:
                 return _rounded(published(test, system, metric) or math.nan, "g")
+            case _, ["speaker", name, test, pair, metric]:
+                first, second = (self.results.scores(test, system, metric) for system in pair.split("-"))
+                change = file_tables.speaker_means(first - second).get(name, math.nan)
+                return _rounded(change, f"+.{decimals(metric)}f")
             case _, [test, system, metric] if "-" not in system:
                 mean = self.results.scores(test, system, metric).mean()
                 return Quote(mean_cell(self.results, test, system, metric), mean)

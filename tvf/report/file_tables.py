@@ -6,12 +6,14 @@ Each function gives None for a run that lacks its experiment.
 from itertools import product
 
 import numpy as np
+import pandas as pd
 
 from tvf.evaluation.scores import SMALL_BASELINES, word_column
 from tvf.report.estimates import estimate
 from tvf.report.table import (
     ABSENT,
     HARD,
+    LAG_MARK,
     Table,
     caption,
     change_text,
@@ -55,6 +57,28 @@ def everyday(results: Results) -> Table | None:
     header = ["", *heads.values(), *["HASPI", "HASQI"] * 2]
     groups = [("", 1 + len(heads)), ("Calibrated", 2), ("Calibrated, ≤ 0 dB", 2)]
     return Table(caption(results, "everyday"), header, system_rows(results, columns), groups)
+
+
+def speaker_means(values: pd.Series) -> pd.Series:
+    """The mean of each of Valentini's speakers, whose files have names such as `p232_001`."""
+    return values.groupby(lambda name: name.partition("_")[0]).mean()
+
+
+def speakers(results: Results) -> Table | None:
+    """Each speaker's scores on Valentini's test. It has two, which is too few for an interval over speakers."""
+    if results.record.test != "valentini-test":
+        return None
+    metrics = ("pesq", "si_sdr", "haspi", "hasqi", *INDICES)
+    rows = []
+    for name in results.record.systems["standard"]:
+        rows.append([results.label(name)])
+        for test, metric in [*product(["standard"], metrics), ("hard_-5", "pesq")]:
+            means = speaker_means(results.scores(test, name, metric))
+            text = " / ".join(score_text(mean, metric) for mean in means)
+            rows[-1].append(text + LAG_MARK if results.lags(name, metric) else text)
+    header = ["", "PESQ", "SI-SDR (dB)", *["HASPI", "HASQI"] * 2, "PESQ"]
+    groups = [("", 3), ("Default", 2), ("Calibrated", 2), ("−5 dB", 1)]
+    return Table(caption(results, "speakers", names=list(means.index)), header, rows, groups)
 
 
 def fitting(results: Results) -> Table | None:

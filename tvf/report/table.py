@@ -8,6 +8,7 @@ import jinja2
 
 from tvf.evaluation.scores import METRICS, Estimate, metrics_on
 from tvf.project import ASSETS
+from tvf.report.estimates import noises
 from tvf.study.results import Results, Training, decimals, published, share
 
 HARD = {"hard_-5": "−5 dB", "hard_0": "0 dB", "hard_5": "5 dB"}
@@ -15,13 +16,6 @@ HEADS = {metric.name: metric.heading for metric in METRICS if metric.tolerance} 
 ABSENT = "–"
 LAG_MARK = "‡"
 SYMBOLS = {"−": "$-$", "×": r"$\times$", "†": r"$^\dagger$", "‡": r"$^\ddagger$", "≤": r"$\le$"}
-SOURCE_NAMES = {
-    "librispeech-test": "read speech from LibriSpeech",
-    "librispeech-dev": "read speech from LibriSpeech",
-    "moodist": "recordings of cafes, streets and offices",
-    "valentini-test": "Valentini's test set",
-    "sample": "the synthetic sample",
-}
 
 
 def latex(text: str) -> str:
@@ -159,18 +153,13 @@ def speech_text(run: Training) -> str:
     return f"{amount} of {speech}"
 
 
-def source_text(name: str) -> str:
-    """A source of recordings, as a reader would know it."""
-    return SOURCE_NAMES.get(name, name)
-
-
 _TEMPLATES = jinja2.Environment(loader=jinja2.FileSystemLoader(ASSETS), undefined=jinja2.StrictUndefined)
 _TEMPLATES.filters.update(number=number, change=change_text, share=share)
-_TEMPLATES.filters.update(recipe=recipe_text, speech=speech_text, source=source_text)
+_TEMPLATES.filters.update(recipe=recipe_text, speech=speech_text)
 
 
 def caption(results: Results | None, name: str, **arguments: object) -> str:
     """What a macro of `assets/captions.jinja` says about these results, on one line."""
-    context = {"results": results, "run": results and results.record, "HEADS": HEADS}
+    context = {"results": results, "run": results and results.record, "HEADS": HEADS, "noises": noises}
     macros = _TEMPLATES.get_template("captions.jinja").make_module(context)
     return " ".join(getattr(macros, name)(**arguments).split())
