@@ -1,9 +1,10 @@
 """`tvf listen`. Every rating here is made up: no person has listened."""
 
 import json
+import re
 import shutil
-from dataclasses import replace
 
+import msgspec
 import numpy as np
 import pandas as pd
 import pyloudnorm
@@ -11,6 +12,7 @@ import pytest
 import soundfile
 import yaml
 from scipy import signal, stats
+from support import ROOT
 
 from tvf.data.sample import sample_pair
 from tvf.data.testsets import Item
@@ -20,8 +22,18 @@ from tvf.evaluation.scoring import UNPROCESSED
 from tvf.hearing.audiograms import load_audiogram
 from tvf.hearing.protocols import amplified, hearing_scores
 from tvf.listening.analysis import analyse, as_text
-from tvf.listening.prepare import Key, Stimulus, Trial, read_key, true_peak_db, versions_of, write_key
+from tvf.listening.prepare import (
+    Key,
+    Stimulus,
+    Trial,
+    anchor,
+    configuration,
+    read_key,
+    true_peak_db,
+    versions_of,
+)
 
+pytestmark = pytest.mark.filterwarnings("ignore:too few excerpts")
 SYSTEMS = ["reference", "unprocessed", "mine", "anchor"]
 HEADER = (
     "session_test_id,listener,session_uuid,trial_id,rating_stimulus,rating_score,rating_time,rating_comment"
@@ -50,7 +62,7 @@ def prepared(tvf_command, tmp_path, out, *arguments):
     code, _, error = tvf_command(
         "listen", "prepare", "--test", "pairs", "--out", out, "--metric", "si_sdr", *arguments
     )
-    assert (code, error) == (0, "")
+    assert code == 0 and error.startswith("tvf: warning: too few excerpts") and error.count("\n") == 1
     key = read_key(tmp_path / out)
     sounds = {
         trial.clip: {
@@ -104,6 +116,22 @@ def test_nothing_on_the_server_reveals_a_system(clips, tvf_command, tmp_path):
         assert list(page["stimuli"]) == sorted(page["stimuli"]) and not page["showConditionNames"]
     assert not trials[0]["stimuli"].keys() & trials[1]["stimuli"].keys()
     assert prepared(tvf_command, tmp_path, "again", "mine", "live")[0] == key
+    assert prepared(tvf_command, tmp_path, "other", "mine", "--seed", 1)[0].training.clip != key.training.clip
+
+
+def test_the_anchor_is_flat_to_its_corner_and_peaks_are_found_between_samples():
+    response_db = 20 * np.log10(np.abs(np.fft.rfft(anchor(signal.unit_impulse(48_000, "mid")))) + 1e-12)
+    assert np.abs(response_db[:3_501]).max() < 0.1 and response_db[4_000:].max() < -50
+    tone = np.sin(np.pi * (np.arange(4_800) / 2 + 1 / 4)) * np.hanning(4_800)
+    assert np.abs(tone).max() < 0.71 and abs(true_peak_db(np.column_stack([tone, tone]))) < 0.1
+
+
+def test_the_last_page_waits_for_confirmation_and_takes_any_code(tmp_path, browser_page):
+    finish = yaml.safe_load(configuration(made_up_key(tmp_path / "key.json"), "a.wav"))["pages"][-1]
+    assert "Keep this page open until" in finish["popupContent"] and "Send again" in finish["popupContent"]
+    browser_page.set_content(finish["content"] + "<input id='listener'>")
+    browser_page.fill("#listener", "R&D7+%22")
+    assert browser_page.input_value("#listener") == "R-D7--22"
 
 
 def test_each_ear_gets_its_gain_and_all_stimuli_share_one_peak_limit(clips, tvf_command, tmp_path):
@@ -143,19 +171,23 @@ def test_a_long_clip_is_cut_to_what_webmushra_takes(tmp_path, pair):
         write(tmp_path / name, np.resize(audio, 13 * 48_000))
     with pytest.warns(UserWarning, match="first 10 s"):
         versions = versions_of(Item("long", tmp_path / "clean.wav", tmp_path / "noisy.wav"), [UNPROCESSED])
-    assert {len(version.audio) for version in versions.values()} == {480_000}
+    assert {len(audio) for audio, _ in versions.values()} == {480_000}
 
 
 def test_a_test_that_cannot_be_made_is_refused_and_leaves_nothing(clips, refused, tmp_path):
-    for name in ("anchor", "silent", "short", *"abcdefghij"):
+    for name in ("anchor", "silent", "short", "both", *"abcdefghij"):
         shutil.copytree("mine", name)
     write(tmp_path / "silent/clip1.wav", np.zeros(72_000))
     write(tmp_path / "short/clip1.wav", clips["clip1"][0][:40_000])
+    (tmp_path / "both/clip1.wav").rename("both/clip1_enhanced.wav")
+    shutil.copy("pairs/noisy/clip1.wav", "both/clip1_noisy.wav")
     before, command = sorted(tmp_path.rglob("*")), ("listen", "prepare", "--test", "pairs", "--out")
     refused("never overwritten", *command, "mine", "plus")
     for cause, *arguments in (
         ("needs 4 clips", "mine", "--trials", 3),
         ("own stimuli", "anchor"),
+        ("clip1_enhanced.wav", "both"),
+        ("clip1_noisy.wav", "both"),
         ("room for 9 systems", *"abcdefghij"),
         ("clip1 from silent: the processed file is silent", "silent"),
         ("clip1 from short: the lengths differ", "short"),
@@ -178,7 +210,7 @@ def made_up_key(path, trials=20, name="a"):
     key = Key(
         f"tvf-{name}", 0, SYSTEMS, trial(99), {f"trial{n:02}": trial(n) for n in range(trials)}, False, 0
     )
-    write_key(key, path)
+    path.write_bytes(msgspec.json.encode(key))
     return key
 
 
@@ -199,14 +231,25 @@ def saved(path, rows):
     return path
 
 
-def test_means_and_paired_intervals_are_over_listeners(tvf_command, tmp_path):
+def test_quartiles_are_over_ratings_and_intervals_over_listeners(tvf_command, tmp_path):
     key, noisy, mine = made_up_key(tmp_path / "key.json", 3), np.array([10, 30, 50]), np.array([61, 78, 96])
     rows = [row for n in range(3) for row in made_up_rows(key, n, (100, noisy[n], mine[n], 5))]
     results = saved(tmp_path / "mushra.csv", rows)
-    code, text, _ = tvf_command("listen", "analyse", results, "--key", tmp_path, "--out", tmp_path / "out")
+    code, text, error = tvf_command(
+        "listen", "analyse", results, "--key", tmp_path, "--out", tmp_path / "out"
+    )
+    assert "80.0 [64.0, 97.0]" in text and "too few excerpts: 3, where ITU-R BS.1534 asks for 5" in error
     table = pd.read_csv(tmp_path / "out/summary.csv", index_col="system")
     expected = [mine.mean() + 2, *stats.ttest_1samp(mine + 2, 0).confidence_interval()]
-    expected += [(mine - noisy).mean(), *stats.ttest_rel(mine, noisy).confidence_interval(), 3, 2.01]
+    expected += [
+        (mine - noisy).mean(),
+        *stats.ttest_rel(mine, noisy).confidence_interval(),
+        3,
+        80,
+        64,
+        97,
+        2.01,
+    ]
     assert code == 0 and list(table.loc["mine"]) == pytest.approx(expected, abs=1e-3)
     assert "+48.3 [+42.1, +54.6]" in text and "pesq +1.00" in text and "Left out" not in text
     assert len(pd.read_csv(tmp_path / "out/ratings.csv")) == 3 * 3 * 4
@@ -266,7 +309,7 @@ def test_results_that_a_spreadsheet_saved_again_give_the_same_answer(tmp_path, a
 
 
 def test_one_listener_gets_means_without_intervals(tvf_command, tmp_path):
-    results = saved(tmp_path / "mushra.csv", made_up_rows(made_up_key(tmp_path / "key.json", 1), 1))
+    results = saved(tmp_path / "mushra.csv", made_up_rows(made_up_key(tmp_path / "key.json", 5), 1))
     code, text, error = tvf_command("listen", "analyse", results, "--key", tmp_path, "--out", tmp_path)
     assert (
         code == 0
@@ -292,16 +335,18 @@ def test_results_that_cannot_be_trusted_are_refused(refused, tmp_path):
         saved(results, changed)
         refused(cause, *command)
     for cause, content in (
-        ("save it as CSV", b"PK\x03\x04"),
         ("no row names", b""),
-        ("needs one column", b"session_uuid,x"),
+        ("needs one column rating_score", b"trial_id,rating_stimulus"),
+        ("has no session_uuid", b"trial_id,rating_stimulus,rating_score\ntrial00,reference,100"),
     ):
         results.write_bytes(content)
         refused(cause, *command)
+    refused("save it as CSV", "listen", "analyse", results.rename(tmp_path / "a.xlsx"), "--key", tmp_path)
     saved(results, rows)
     refused("did you mean 'mine'", *command, "--against", "min")
     refused("never overwritten", *command, "--out", tmp_path)
-    write_key(replace(key, systems=SYSTEMS[:3]), tmp_path / "other.json")
+    key.systems = SYSTEMS[:3]
+    (tmp_path / "other.json").write_bytes(msgspec.json.encode(key))
     refused("different systems", *command, "--key", tmp_path / "other.json")
     for cause, stored in (
         ("upgrade tvf", {"format": 2}),
@@ -313,16 +358,52 @@ def test_results_that_cannot_be_trusted_are_refused(refused, tmp_path):
             read_key(tmp_path / "other.json")
 
 
-def test_a_missing_column_is_named(refused, tmp_path):
-    made_up_key(tmp_path / "key.json", 2)
-    (tmp_path / "short.csv").write_text(
-        "trial_id,rating_stimulus,rating_score\ntrial00,reference,100\n", encoding="utf-8"
-    )
-    refused(
-        "lacks the column session_uuid",
-        "listen",
-        "analyse",
-        tmp_path / "short.csv",
-        "--key",
-        tmp_path / "key.json",
-    )
+def test_the_key_of_an_earlier_release_decodes_ratings(tmp_path):
+    key = read_key(path := ROOT / "tests/released/third/key.json")
+    assert msgspec.to_builtins(key) == json.loads(path.read_text(encoding="utf-8"))
+    results = saved(tmp_path / "mushra.csv", made_up_rows(key, 1, (100, 30, 60, 50, 20)))
+    assert analyse([results], [path]).table.loc["plus", "diff"] == 30
+
+
+def without_uuid(text):
+    """As webMUSHRA 1.4.3 writes it."""
+    return re.sub(r"session_uuid,|id-\w+,", "", text)
+
+
+def sent_again(rows):
+    """What a second press of Send writes."""
+    return [re.sub(r"(listener,|made-up \w+,)", r"\1\1", row) for row in rows]
+
+
+@pytest.mark.parametrize("version", [str, without_uuid])
+def test_sending_again_changes_nothing(tmp_path, version):
+    key = made_up_key(tmp_path / "key.json", 2)
+    ann, bo = made_up_rows(key, "ann"), made_up_rows(key, "bo", (95, 1, 2, 3))
+    expected = analyse([saved(results := tmp_path / "mushra.csv", ann + bo)], [tmp_path]).ratings
+    for rows in (
+        [HEADER, *ann, *bo],
+        [HEADER, *ann, *bo, *sent_again(ann)],
+        [*sent_again([HEADER, *ann]), *bo],  # the first press saved nothing
+        [f"{row}," for row in (HEADER, *ann, *bo)] + sent_again(bo),  # padded by a spreadsheet
+    ):
+        results.write_text(version("\n".join(rows)), encoding="utf-8")
+        analysis = analyse([results], [tmp_path])
+        assert analysis.ratings.equals(expected) and not analysis.left_out
+
+
+@pytest.mark.parametrize("version", [str, without_uuid])
+def test_the_first_of_two_sittings_counts_unless_the_rows_may_have_been_sorted(tmp_path, version):
+    key = made_up_key(tmp_path / "key.json", 2)
+    first = made_up_rows(key, "ann", uuid="b")
+    second = [row.replace(",900,", ",700,") for row in made_up_rows(key, "ann", (100, 9, 8, 7), uuid="a")]
+    rows = first + made_up_rows(key, "bo", uuid="c") + second
+
+    def analysed(rows):
+        (tmp_path / "mushra.csv").write_text(version("\n".join([HEADER, *rows])), encoding="utf-8")
+        return analyse([tmp_path / "mushra.csv"], [tmp_path])
+
+    assert analysed(rows).by_listener.loc["made-up ann", "mine"] == 61.5
+    orders = [sorted(rows, key=lambda row: row.split(",")[n]) for n in (3, 4, 5)]
+    for order in (*orders, rows[::-1], sorted(rows, key=version)):
+        with pytest.raises(TvfError, match="ambiguous: made-up ann sat twice"):
+            analysed(order)

@@ -1,8 +1,7 @@
-"""Each system's mean rating and paired difference, beside our metrics for the same clips.
+"""From webMUSHRA's results to each system's ratings, beside our metrics for the same clips.
 
-This is `tvf listen analyse`. One listener's ratings are not independent of each other, so each listener is
-first reduced to one mean for each system. The intervals are Student's, over those means: with a dozen
-listeners, a bootstrap interval would be too narrow.
+One listener's ratings are not independent, so the intervals take each listener's mean as one observation.
+They are Student's: with a dozen listeners, a bootstrap interval would be too narrow.
 """
 
 import csv
@@ -10,101 +9,76 @@ import io
 import math
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from itertools import cycle
+from itertools import cycle, product
 from pathlib import Path
 from typing import NamedTuple
 
 import matplotlib as mpl
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import stats
 
 from tvf.errors import PathError, TvfError, suggestion
-from tvf.evaluation.scores import METRICS, Estimate
-from tvf.files import read_text
-from tvf.listening.prepare import ANCHOR, REFERENCE, Key, read_key
-from tvf.plots import COLOURS, STYLE
-from tvf.study.results import decimals
+from tvf.evaluation.scores import METRICS, Estimate, metric_of
+from tvf.files import read_text, refuse_same, write_text
+from tvf.listening.prepare import ANCHOR, REFERENCE, TRAINING, Key, check_excerpts, read_key
+from tvf.plots import COLOURS, STYLE, save_figure
 
-# The ratings in a results file, also after a spreadsheet has saved it again. webMUSHRA appends a row to
-# `mushra.csv` for each stimulus that a listener rated. Columns are found by name, so their order and any
-# others do not matter.
-
-NEEDED = ("session_uuid", "trial_id", "rating_stimulus", "rating_score")
-
-
-class Rated(NamedTuple):
-    """A stimulus, as the results name it."""
-
-    trial: str
-    code: str
+NEEDED = ("trial_id", "rating_stimulus", "rating_score")
+LOWEST_REFERENCE = 90  # ITU-R BS.1534 screens listeners by these two
+MOST_MISSES_PERCENT = 15
 
 
 @dataclass
 class Session:
     """One sitting of one listener."""
 
-    uuid: str
-    listener: str  # the code that they typed, if any
-    ratings: dict[Rated, float] = field(default_factory=dict)
-    places: dict[Rated, str] = field(default_factory=dict)  # the file and the line of each rating
+    uuid: str  # webMUSHRA 1.4.3 writes none
+    name: str
+    ratings: dict[tuple[str, str], float] = field(default_factory=dict)  # by trial and code
+    places: dict[tuple[str, str], str] = field(default_factory=dict)  # the file and the line of each
+    shuffled: bool = False  # its rows are not together, or the training trial's do not come first
 
 
-def _text(path: Path) -> str:
-    """A spreadsheet may change the encoding and the separator, and its user may add a title. The columns that we
-    need are plain ASCII, so a file in an old Windows encoding is safe to read.
-    """
-    if path.is_file() and path.read_bytes().startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise PathError(path, "is a spreadsheet's own format; save it as CSV")
-    try:
-        return read_text(path)
-    except PathError as error:
-        if not isinstance(error.__cause__, UnicodeDecodeError):
-            raise
-        return "\n".join(path.read_bytes().decode("cp1252", "replace").splitlines())
-
-
-def _names(cells: list[str]) -> list[str]:
-    return [re.sub(r"[\s-]+", "_", cell.strip().lower()) for cell in cells]
-
-
-def _separator(path: Path, text: str) -> str:
-    for line in text.splitlines():
-        for separator in ",;\t|":
-            names = _names(line.replace('"', "").split(separator))
-            if NEEDED[0] in names and len(names) > 1:
-                return separator
-            if set(NEEDED[1:]) <= set(names):
-                raise PathError(
-                    path, f"lacks the column {NEEDED[0]}, which tells one listener's session from another's"
-                )
-    raise PathError(path, f"is not webMUSHRA's mushra.csv: no row names the columns {', '.join(NEEDED)}")
+def _by_name(header: list[str], cells: list[str], place: str) -> dict[str, str]:
+    """Each further press of Send repeats the questionnaire's cells, in the header too if that is the first save."""
+    first = header.index("session_uuid" if "session_uuid" in header else "trial_id")
+    trials = [n for n, cell in enumerate(cells) if re.fullmatch(rf"{TRAINING}|trial\d+", cell)]
+    extra = trials[-1] - header.index("trial_id") if trials and header[0] == "session_test_id" else 0
+    if len(cells) - extra > len(header) and any(cells):
+        raise PathError(place, "has more cells than the header has names")
+    row = dict(reversed([*zip(header[:first], cells), *zip(header[first:], cells[first + extra :])]))
+    if "rating_time" in header[header.index("rating_score") :] and "rating_time" not in row:
+        row["rating_score"] = ""  # the row was cut short, perhaps in the middle of its rating
+    return row
 
 
 def _rows(path: Path) -> Iterator[tuple[str, dict[str, str]]]:
-    """The place and the cells of each row. A header may come again, as when two files were joined."""
-    text, header = _text(path), list[str]()
-    reader = csv.reader(io.StringIO(text), delimiter=_separator(path, text), skipinitialspace=True)
+    """The place and the cells of each row. A title may come first, and the header again in joined files."""
+    if path.suffix.lower() in (".xlsx", ".xls", ".ods"):
+        raise PathError(path, "is a spreadsheet's own format; save it as CSV")
+    text = read_text(path)
+    found = re.search(r'(?i)trial.id[" ]*([,;\t|])|([,;\t|])[" ]*trial.id', text)
+    delimiter = (found[1] or found[2]) if found else ","
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    header: list[str] = []
     try:
         for cells in reader:
             place = f"{path}, line {reader.line_num}"
-            if NEEDED[0] in _names(cells):
-                header = _names(cells)
+            names = [re.sub(r"[\s-]+", "_", cell.strip().lower()) for cell in cells]
+            if len(set(NEEDED) & set(names)) > 1:
+                header = names
                 for name in (name for name in NEEDED if header.count(name) != 1):
                     raise PathError(place, f"needs one column {name}, and has {header.count(name)}")
-            elif 0 < len(header) < len(cells) and "".join(cells).strip():
-                raise PathError(place, "has more cells than the header has names")
             elif header:
-                row = dict(zip(header, map(str.strip, cells)))
-                if "rating_time" in header[header.index("rating_score") :] and "rating_time" not in row:
-                    row["rating_score"] = ""  # the row was cut short, perhaps in the middle of its rating
-                yield place, row
+                yield place, _by_name(header, [cell.strip() for cell in cells], place)
     except csv.Error as error:
         raise PathError(path, f"is damaged near line {reader.line_num} ({error})") from error
+    if not header:
+        raise PathError(path, f"is not webMUSHRA's mushra.csv: no row names the columns {', '.join(NEEDED)}")
 
 
 def _rating(text: str, place: str) -> float:
@@ -113,123 +87,119 @@ def _rating(text: str, place: str) -> float:
     return rating
 
 
-def read_sessions(paths: Iterable[Path]) -> list[Session]:
-    """The sessions of some results files, in the order of their first rows. A blank rating counts as not given.
+def _name(row: dict[str, str]) -> str:
+    """Listeners type their own codes, which end up in a terminal and a spreadsheet, so we keep plain characters."""
+    typed = unicodedata.normalize("NFKC", row.get("listener", ""))
+    return re.sub(r"[^\w .-]", "", typed).strip(" -")[:40] or re.sub(r"\W", "", row.get("session_uuid", ""))
 
-    A listener who presses the last button twice sends every row twice, which does no harm. Two *different*
-    ratings of one stimulus in one session mean that the file was edited, and we cannot know which is right.
-    """
+
+def _sitting(row: dict[str, str], answers: dict[tuple[str, ...], list[tuple[str, str]]]) -> str:
+    """With no uuid, a listener's second answer to a stimulus is of a second sitting, unless it was sent twice."""
+    who = f"{row.get('session_test_id')} {row['listener']}"
+    earlier = answers.setdefault((who, row["trial_id"], row["rating_stimulus"]), [])
+    answer = (row.get("rating_score", ""), row.get("rating_time", ""))
+    if answer not in earlier:
+        earlier.append(answer)
+    return f"{who} {earlier.index(answer)}"
+
+
+def read_sessions(paths: Sequence[Path]) -> list[Session]:
+    """The sessions of some results files, in the order of their first rows. A blank rating counts as not given."""
     sessions: dict[str, Session] = {}
+    answers: dict[tuple[str, ...], list[tuple[str, str]]] = {}
     for place, row in (found for path in paths for found in _rows(path)):
-        uuid, trial, code, text = (row.get(name, "").lower() for name in NEEDED)
-        if not (trial and code) and not (uuid and text):  # an empty row, a note, or a sum
+        trial, code, text, uuid = (row.get(name, "").lower() for name in (*NEEDED, "session_uuid"))
+        column = "listener" if "listener" in row and "session_uuid" not in row else "session_uuid"
+        if not (trial and code) and not (row.get(column) and text):  # an empty row, a note, or a sum
             continue
-        for name in (name for name in NEEDED[:3] if not row.get(name)):
+        for name in (name for name in (column, *NEEDED[:2]) if not row.get(name)):
             raise PathError(place, f"has no {name}")
-        session, rated = sessions.setdefault(uuid, Session(uuid, row.get("listener", ""))), Rated(trial, code)
+        who = uuid or _sitting(row, answers)
+        session = sessions.setdefault(who, Session(uuid, _name(row)))
+        rated = (trial, code)
         if text and session.ratings.setdefault(rated, rating := _rating(text, place)) != rating:
             raise PathError(place, f"contradicts the rating of the same stimulus in {session.places[rated]}")
-        session.places.setdefault(rated, place)
+        if rated not in session.places:
+            session.places[rated] = place
+            late = trial == TRAINING and next(iter(session.places))[0] != TRAINING
+            session.shuffled |= late or who != next(reversed(sessions))
     return list(sessions.values())
 
 
-# Whose ratings count, and why the others' do not. The rule of ITU-R BS.1534 is that a listener is left out
-# who rates the hidden reference below 90 in more than 15% of the trials. We add one rule, because webMUSHRA's
-# sliders start at 100: a listener who never moves one would otherwise pass. The training trial plays no part.
-
-LOWEST_REFERENCE, MOST_MISSES_PERCENT = 90, 15
+def _may_be_sorted(sessions: list[Session]) -> bool:
+    """The rows have no dates, so only their order tells which of two sittings came first."""
+    by_uuid = [("", session.uuid) for session in sessions if session.uuid]
+    by_listener = [(session.name, session.uuid) for session in sessions if session.uuid]
+    in_sequence = any(len(keys) > 1 and sorted(keys) in (keys, keys[::-1]) for keys in (by_uuid, by_listener))
+    return in_sequence or any(session.shuffled for session in sessions)
 
 
 def _key_for(session: Session, keys: Sequence[Key]) -> Key | None:
     """The test whose codes a session has."""
-    codes = {rated.code for rated in session.places} - {REFERENCE}
+    codes = {code for _, code in session.places} - {REFERENCE}
     for key in keys:
         if any(codes & trial.stimuli.keys() for trial in (key.training, *key.trials.values())):
-            for rated, place in session.places.items():
-                if rated.trial in key.trials and rated.code not in key.trials[rated.trial].stimuli:
-                    raise PathError(place, f"the key has no stimulus '{rated.code}' in {rated.trial}")
+            for (trial_id, code), place in session.places.items():
+                if trial_id in key.trials and code not in key.trials[trial_id].stimuli:
+                    raise PathError(place, f"the key has no stimulus '{code}' in {trial_id}")
             return key
     return None
 
 
-def _fault(session: Session, key: Key) -> str | None:
-    """Why a session does not count."""
-    wanted = [Rated(name, code) for name, trial in key.trials.items() for code in trial.stimuli]
-    given = [session.ratings[rated] for rated in wanted if rated in session.ratings]
-    if len(given) < len(wanted):
-        return f"unfinished, with {len(given)} of {len(wanted)} ratings"
-    misses = sum(session.ratings[Rated(name, REFERENCE)] < LOWEST_REFERENCE for name in key.trials)
-    if 100 * misses > MOST_MISSES_PERCENT * len(key.trials):
-        return f"rated the hidden reference below {LOWEST_REFERENCE} in {misses} of {len(key.trials)} trials"
-    return f"gave every stimulus {given[0]:g}" if len(set(given)) == 1 else None
-
-
-def _name(session: Session) -> str:
-    """Listeners type their own codes, which end up in a terminal and in a spreadsheet, so only plain characters
-    are kept. Intervals are taken over listeners, so one listener counts once, by their first finished
-    session.
-    """
-    typed = unicodedata.normalize("NFKC", session.listener)
-    return re.sub(r"[^\w .-]", "", typed).strip(" -")[:40] or re.sub(r"\W", "", session.uuid)
-
-
-@dataclass(frozen=True, eq=False)
-class Screened:
+def _screened(sessions: list[Session], keys: Sequence[Key]) -> tuple[pd.DataFrame, list[str]]:
     """The ratings that count, and a line on each session that does not."""
-
-    ratings: pd.DataFrame  # listener, test, clip, system, rating, and then a column for each metric
-    left_out: list[str]
-
-
-def screen(sessions: Sequence[Session], keys: Sequence[Key]) -> Screened:
-    """Decode the sessions that count."""
-    rows, left_out, finished = [], [], set()
+    rows = []
+    left_out = []
+    finished = set()
     for session in sessions:
-        name, key = _name(session), _key_for(session, keys)
-        fault = _fault(session, key) if key else "its stimuli are not in the key, so it is of another test"
-        if name.lower() in finished and not fault:
-            fault = "a later session with the same listener code"
-        if key and not (fault or "").startswith("unfinished"):
-            finished.add(name.lower())
-        if fault or not key:
-            left_out.append(f"{name}: {fault}")
+        name = session.name
+        if not (key := _key_for(session, keys)):
+            left_out.append(f"{name}: its stimuli are not in the key, so it is of another test")
             continue
-        for trial_id, trial in key.trials.items():
-            for code, stimulus in trial.stimuli.items():
-                where = {"listener": name, "test": key.test_id, "clip": trial.clip, "system": stimulus.system}
-                rows.append(where | {"rating": session.ratings[Rated(trial_id, code)]} | stimulus.scores)
+        wanted = [(trial_id, code) for trial_id, trial in key.trials.items() for code in trial.stimuli]
+        given = [session.ratings[rated] for rated in wanted if rated in session.ratings]
+        again = name.lower() in finished
+        if again and (len(given) == len(wanted) or not session.uuid) and _may_be_sorted(sessions):
+            raise TvfError(
+                f"ambiguous: {name} sat twice, and the rows may have been sorted, so the first sitting is "
+                "unknown; delete the rows of the later one"
+            )
+        if len(given) < len(wanted):
+            left_out.append(f"{name}: unfinished, with {len(given)} of {len(wanted)} ratings")
+            continue
+        finished.add(name.lower())
+        misses = sum(session.ratings[trial_id, REFERENCE] < LOWEST_REFERENCE for trial_id in key.trials)
+        if again:
+            left_out.append(f"{name}: a later session with the same listener code")
+        elif 100 * misses > MOST_MISSES_PERCENT * len(key.trials):
+            share = f"{misses} of {len(key.trials)} trials"
+            left_out.append(f"{name}: rated the hidden reference below {LOWEST_REFERENCE} in {share}")
+        elif len(set(given)) == 1:  # the sliders start at 100
+            left_out.append(f"{name}: gave every stimulus {given[0]:g}")
+        else:
+            for (trial_id, code), rating in zip(wanted, given):
+                stimulus = key.trials[trial_id].stimuli[code]
+                where = {"listener": name, "test": key.test_id, "clip": key.trials[trial_id].clip}
+                rows.append(where | {"system": stimulus.system, "rating": rating} | stimulus.scores)
     if not rows:
-        raise TvfError(
-            f"no session counts; {'; '.join(left_out[:3])}" if left_out else "the results hold no ratings"
-        )
-    return Screened(pd.DataFrame(rows), left_out)
+        raise TvfError(f"no session counts; {'; '.join(left_out[:3]) or 'the results hold no ratings'}")
+    return pd.DataFrame(rows), left_out
 
 
-def over_listeners(values: pd.Series) -> Estimate:
-    """The mean of one value for each listener, and its 95% interval. One listener gives no interval."""
-    reach = stats.t.ppf(0.975, len(values) - 1) * values.sem() if len(values) > 1 else np.nan
-    return Estimate(float(values.mean()), float(values.mean() - reach), float(values.mean() + reach))
-
-
-@dataclass(frozen=True, eq=False)
-class Analysis:
+class Analysis(NamedTuple):
     """What a listening test found."""
 
     ratings: pd.DataFrame  # a row for each rating that counts
     by_listener: pd.DataFrame  # (listeners, systems): mean ratings
     by_stimulus: pd.DataFrame  # the mean rating and the metrics, by test, clip and system
     table: pd.DataFrame  # a row for each system
-    agreement: dict[str, float]  # each metric's rank correlation with the ratings
+    agreement: dict[str, float]  # each metric's rank correlation with the ratings of the stimuli
     against: str
     left_out: list[str]
 
 
 def analyse(results: Sequence[Path], keys: Sequence[Path], against: str = "unprocessed") -> Analysis:
-    """Screen and summarise webMUSHRA's results. Several keys pool tests of the same systems.
-
-    A metric's agreement with the listeners is Spearman's correlation over the stimuli. The reference and the
-    anchor have no metrics in the key, and so are left out: any metric can tell those from the rest.
-    """
+    """Screen and summarise webMUSHRA's results. Several keys pool tests of the same systems."""
     tests = [read_key(path) for path in keys]
     systems = tests[0].systems
     for path, key in zip(keys, tests):
@@ -237,91 +207,89 @@ def analyse(results: Sequence[Path], keys: Sequence[Path], against: str = "unpro
             raise TvfError(f"{keys[0]} and {path} have different systems, so their ratings cannot be pooled")
     if against not in systems:
         raise TvfError(f"'{against}' is not among the systems; {suggestion(against, systems)}")
-    screened = screen(read_sessions(results), tests)
-    ratings = screened.ratings
+    ratings, left_out = _screened(read_sessions(results), tests)
+    check_excerpts(min(tests, key=lambda key: len(key.trials)))
     metrics = list(ratings.columns[ratings.columns.get_loc("rating") + 1 :])
     by_listener = ratings.pivot_table("rating", "listener", "system")[systems]
     by_stimulus = ratings.groupby(["test", "clip", "system"])[["rating", *metrics]].mean()
-    table = pd.DataFrame(
-        [
-            [*over_listeners(by_listener[name]), *over_listeners(by_listener[name] - by_listener[against])]
-            for name in systems
-        ],
-        pd.Index(systems, name="system"),
-        ["rating", "rating_low", "rating_high", "diff", "diff_low", "diff_high"],
-    )
-    table = table.assign(listeners=len(by_listener)).join(ratings.groupby("system")[metrics].mean())
+    table = pd.DataFrame(index=by_listener.columns)
+    for name, means in (("rating", by_listener), ("diff", by_listener.sub(by_listener[against], axis=0))):
+        reach = stats.t.ppf(0.975, len(means) - 1) * means.sem()
+        table[name] = means.mean()
+        table[f"{name}_low"] = table[name] - reach
+        table[f"{name}_high"] = table[name] + reach
+    table["listeners"] = len(by_listener)
+    for name, share in (("median", 0.5), ("q1", 0.25), ("q3", 0.75)):
+        table[name] = ratings.groupby("system")["rating"].quantile(share)
+    table = table.join(ratings.groupby("system")[metrics].mean())
     agreement = by_stimulus.corr("spearman")["rating"][metrics].to_dict()
-    return Analysis(ratings, by_listener, by_stimulus, table, agreement, against, screened.left_out)
-
-
-def _cell(estimate: Estimate, form: str) -> str:
-    return f"{estimate.mean:{form}}" if np.isnan(estimate.low) else estimate.text(form).replace("−", "-")
+    return Analysis(ratings, by_listener, by_stimulus, table, agreement, against, left_out)
 
 
 def as_text(analysis: Analysis) -> str:
     """An analysis, for a terminal."""
-    table, count = analysis.table, len(analysis.by_listener)
-    cells = pd.DataFrame(index=table.index.rename(None))
-    for heading, column, form in (("rating", "rating", ".1f"), ("difference", "diff", "+.1f")):
-        rows = table[[column, f"{column}_low", f"{column}_high"]].to_numpy()
-        cells[heading] = [_cell(Estimate(*row), form) for row in rows]
+    table = analysis.table.rename_axis(None)
+    count = len(analysis.by_listener)
+    cells = pd.DataFrame(index=table.index)
+    cells["median [quartiles]"] = [Estimate(*row).text(".1f") for row in table[["median", "q1", "q3"]].values]
+    for heading, column, form in (("mean", "rating", ".1f"), ("difference", "diff", "+.1f")):
+        rows = [Estimate(*row) for row in table[[column, f"{column}_low", f"{column}_high"]].values]
+        cells[heading] = [
+            row.text(form).replace("−", "-") if count > 1 else f"{row.mean:{form}}" for row in rows
+        ]
     cells.loc[analysis.against, "difference"] = ""
-    for metric in analysis.agreement:
-        cells[metric] = ["" if np.isnan(mean) else f"{mean:.{decimals(metric)}f}" for mean in table[metric]]
+    for name in analysis.agreement:
+        digits = metric.decimals if (metric := metric_of(name)) else 2
+        cells[name] = ["" if np.isnan(mean) else f"{mean:.{digits}f}" for mean in table[name]]
     basis = f"Means of {count} listeners, with 95% intervals over listeners."
     lines = [cells.to_string(), "", basis if count > 1 else "Means of one listener, which have no intervals."]
     lines += [f"The differences are from {analysis.against}, paired by listener."]
-    if known := {metric: rho for metric, rho in analysis.agreement.items() if np.isfinite(rho)}:
-        correlations = ", ".join(f"{metric} {rho:+.2f}" for metric, rho in known.items())
-        lines += [f"Rank correlation of each metric with the mean ratings of the stimuli: {correlations}."]
+    if known := [f"{name} {rho:+.2f}" for name, rho in analysis.agreement.items() if np.isfinite(rho)]:
+        lines += [
+            f"Rank correlation of each metric with the mean ratings of the stimuli: {', '.join(known)}."
+        ]
     if analysis.left_out:
         lines += ["", f"Left out {len(analysis.left_out)} of {count + len(analysis.left_out)} sessions:"]
-        lines += [f"  {line}" for line in analysis.left_out]
-    return "\n".join(lines)
-
-
-# Each system's ratings, above the ratings against each metric.
-
-# Each system has one colour and one marker in every panel, so the top panel is the legend of the others.
-Look = dict[str, str]
-
-
-def _looks(systems: list[str]) -> dict[str, Look]:
-    ours = [name for name in systems if name not in (REFERENCE, ANCHOR)]
-    looks = {name: {"color": c, "marker": m} for name, c, m in zip(ours, cycle(COLOURS), "os^DvP<X>*")}
-    return {name: looks.get(name, {"color": "0.4", "marker": "h"}) for name in systems}
-
-
-def _draw_means(axes: Axes, analysis: Analysis, looks: dict[str, Look]) -> None:
-    for place, (name, row) in enumerate(analysis.table.iterrows()):
-        axes.plot(
-            analysis.by_listener[name], np.full(len(analysis.by_listener), place + 0.25), "|", color="0.6"
-        )
-        axes.errorbar(row["rating"], place, xerr=row["rating_high"] - row["rating"], capsize=3, **looks[name])  # type: ignore[arg-type]
-    labels = [name if len(name) < 30 else f"…{name[-28:]}" for name in looks]
-    axes.set_yticks(range(len(looks)), labels, parse_math=False)
-    axes.set(xlim=(-2, 102), ylim=(len(looks) - 0.4, -0.6), xlabel="Rating")
-    axes.set_title(
-        f"Mean and 95% interval over listeners (n = {len(analysis.by_listener)}). A grey tick is one listener."
-    )
+    return "\n".join([*lines, *(f"  {line}" for line in analysis.left_out)])
 
 
 @mpl.rc_context(STYLE)
 def ratings_figure(analysis: Analysis) -> Figure:
-    """The mean ratings, and for each metric a point for each stimulus."""
-    looks, count = _looks(list(analysis.table.index)), len(analysis.agreement)
-    rows, headings = math.ceil(count / 3), {metric.name: metric.heading for metric in METRICS}
-    heights = [0.9 + 0.35 * len(looks), *[2.3] * rows]
+    """Each system's ratings, above the ratings against each metric. The top panel is the others' legend."""
+    table = analysis.table
+    ours = table.index.drop([REFERENCE, ANCHOR])
+    looks = {name: {"color": c, "marker": m} for name, c, m in zip(ours, cycle(COLOURS), "os^DvP<X>*")}
+    heights = [0.9 + 0.35 * len(table), *[2.3] * math.ceil(len(analysis.agreement) / 3)]
     figure = Figure(figsize=(7.5, sum(heights)))
-    top, *below = figure.subfigures(1 + rows, height_ratios=heights, squeeze=False)[:, 0]
-    _draw_means(top.subplots(), analysis, looks)
-    panels = [axes for row in below for axes in row.subplots(1, 3)]
-    for axes, (metric, rho) in zip(panels, analysis.agreement.items()):
-        for name, stimuli in analysis.by_stimulus.groupby("system"):
-            axes.plot(stimuli[metric], stimuli["rating"], linestyle="", markersize=4, **looks[name])  # type: ignore[arg-type]
+    above, *below = figure.subfigures(len(heights), height_ratios=heights, squeeze=False)[:, 0]
+    top = above.subplots()
+    for place, (name, row) in enumerate(table.iterrows()):
+        top.barh(place, row["q3"] - row["q1"], 0.6, row["q1"], color="0.88")
+        top.vlines(row["median"], place - 0.3, place + 0.3, color="0.2")
+        look = looks.get(name, {"color": "0.4", "marker": "h"})
+        top.errorbar(row["rating"], place, xerr=row["rating_high"] - row["rating"], capsize=3, **look)  # type: ignore[arg-type]
+    labels = [name if len(name) < 30 else f"…{name[-28:]}" for name in table.index]
+    top.set_yticks(range(len(table)), labels, parse_math=False)
+    title = (
+        f"Median and quartiles (grey); mean and 95% interval over listeners (n = {len(analysis.by_listener)})"
+    )
+    top.set(xlim=(-2, 102), ylim=(len(table) - 0.4, -0.6), xlabel="Rating", title=title)
+    headings = {metric.name: metric.heading for metric in METRICS}
+    for n, (metric, rho) in enumerate(analysis.agreement.items()):
+        axes = below[n // 3].add_subplot(1, 3, n % 3 + 1)
+        for name, look in looks.items():
+            stimuli = analysis.by_stimulus.xs(name, level="system")
+            axes.plot(stimuli[metric], stimuli["rating"], linestyle="", markersize=4, **look)  # type: ignore[arg-type]
         axes.set(xlabel=headings.get(metric, metric), ylabel="Mean rating of a stimulus", ylim=(-2, 102))
         axes.set_title(f"Rank correlation {rho:+.2f}" if np.isfinite(rho) else "")
-    for axes in panels[count:]:
-        axes.set_axis_off()
     return figure
+
+
+def write_analysis(analysis: Analysis, results: Sequence[Path], out: Path) -> None:
+    """Write `summary.csv`, `ratings.csv` and `ratings.png` in `out`, but never over one of the `results`."""
+    tables = {out / "summary.csv": analysis.table.reset_index(), out / "ratings.csv": analysis.ratings}
+    for source, target in product(results, tables):
+        refuse_same(source, target)
+    for path, table in tables.items():
+        write_text(path, table.to_csv(index=False, float_format="%.4f", lineterminator="\n"))
+    save_figure(ratings_figure(analysis), out / "ratings.png")
