@@ -4,19 +4,19 @@ import json
 from dataclasses import replace
 from functools import partial
 
+import nbformat
 import numpy as np
-import pandas as pd
 import pytest
 import soundfile
 from safetensors import safe_open
 from support import ROOT
 
 import tvf
+from tvf.data import testsets
 from tvf.data.folders import folder_clips
 from tvf.data.pools import rms
 from tvf.data.sample import SAMPLE
-from tvf.fitting import clips, search, trial
-from tvf.fitting.search import summary
+from tvf.fitting import clips, search, strengths
 from tvf.fitting.strengths import ANCHORS_HZ, denoised, with_strengths
 from tvf.hearing.audiograms import STANDARD
 from tvf.models.weights import read_weights, tensor_digest
@@ -25,8 +25,7 @@ from tvf.runtime.action import AXIS_HZ, action_of
 
 @pytest.fixture
 def quick(monkeypatch):
-    monkeypatch.setattr(clips, "fitting_clips", partial(clips.fitting_clips, count=1))
-    monkeypatch.setattr(search, "fit_listener", partial(search.fit_listener, steps=(0.4,)))
+    monkeypatch.setattr(search, "fit_listener", partial(search.fit_listener, steps=()))
 
 
 def stored(path):
@@ -51,7 +50,7 @@ def test_a_fit_is_its_model_with_new_strengths_and_nothing_else(quick, tvf_comma
     shapes = [json.loads(notes.pop("architecture")) | {"strengths": None} for notes in (before, after)]
     assert (before, shapes[0]) == (after, shapes[1])
     assert tensor_digest(fitted.tensors) == tensor_digest(read_weights("live").tensors)
-    assert f"6000 Hz  {fitted.architecture.strengths[-1]:.1f}" in printed
+    assert f"best single alpha, {fitted.architecture.strengths[-1]:g}, in every band" in printed
     full, half, none = (rms(tvf.denoise(noisy, 48_000, alpha=alpha, model=out)) for alpha in (1, 0.5, 0))
     assert full < half < none == rms(noisy)
 
@@ -98,6 +97,13 @@ def test_one_long_recording_of_each_is_split_between_search_and_check(tmp_path, 
     assert not {clean.tobytes() for clean, _ in sides.search} & {clean.tobytes() for clean, _ in sides.check}
 
 
+def test_the_sample_gives_different_clips_at_each_ratio():
+    sides = clips.fitting_clips(count=3)
+    ratios_db = [20 * np.log10(rms(clean) / rms(noisy - clean)) for clean, noisy in sides.check]
+    assert np.allclose(ratios_db, clips.FIT_SNRS_DB, atol=0.01)
+    assert len({pair.clean.tobytes() for pair in sides.search + sides.check}) == 6
+
+
 def test_what_cannot_be_fitted_is_refused_and_nothing_is_written(quick, refused, tmp_path, noisy):
     for name, audio in (("silent/a", 0 * noisy), ("short/a", noisy[:9000]), ("test/p232_001", noisy)):
         (tmp_path / name).parent.mkdir()
@@ -125,58 +131,59 @@ def test_what_cannot_be_fitted_is_refused_and_nothing_is_written(quick, refused,
 
 
 @pytest.mark.parametrize(
-    ("leads", "advice"),
+    ("leads", "recorded", "wins"),
     [
-        ([0.03, 0.02, 0.04], "the fitted weights"),
-        ([0.005, 0.006, 0.007], "the unfitted model with --alpha 0.6"),
-        ([0.2, -0.1, 0.02], "the unfitted model with --alpha 0.6"),
-        ([0.2], "the unfitted model with --alpha 0.6"),
+        ([0.03, 0.02, 0.04], True, True),
+        ([0.03, 0.02, 0.04], False, False),
+        ([0.005, 0.006, 0.007], True, False),
+        ([0.2, -0.1, 0.02], True, False),
     ],
 )
-def test_one_alpha_is_recommended_unless_the_fit_is_clearly_ahead(leads, advice):
-    checked = {name: np.full((len(leads), 2), 0.5) for name in search.SETTINGS}
-    checked[search.FITTED] += np.array(leads)[:, None]
-    fit = search.Fit(read_weights("plus"), (1, 1, 0.5, 0.2), 0.6, checked)
-    assert f"Recommended: {advice}" in summary(fit, "intelligibility")
+def test_the_file_holds_the_winner(monkeypatch, tvf_command, tmp_path, leads, recorded, wins):
+    top = (1.0, 0.8, 0.4, 0.2)
+
+    def hill(weights, audiogram, pairs, settings):
+        scores = np.zeros((len(leads), len(settings), 2))
+        if settings[:2] == [(0,) * 4, (1,) * 4]:  # the check
+            scores[:, -1] = np.array(leads)[:, None]
+            return scores
+        return scores - np.square(np.subtract(settings, top)).sum(axis=1)[:, None]
+
+    figures = []
+    monkeypatch.setattr(search, "indices", hill)
+    monkeypatch.setattr(search, "save_figure", lambda figure, path: figures.append(figure))
+    folders = ("--speech", SAMPLE / "speech", "--noise", SAMPLE / "noise") if recorded else ()
+    code, printed, _ = tvf_command("fit", "mild", out := tmp_path / "out.safetensors", "--clips", 2, *folders)
+    winner = with_strengths(read_weights("plus"), top if wins else (0.6,) * 4)
+    assert code == 0 and read_weights(out).architecture == winner.architecture
+    assert ("winner is the fitted" in printed) == wins and f"{np.mean(leads):+.3f} (" in printed
+    assert tuple(figures[0].axes[0].lines[0].get_ydata()[1:-1]) == top
 
 
-def test_the_manual_gives_the_stored_scores_of_the_trial():
-    folder, page = ROOT / "data/fitting_trial", (ROOT / "docs/fitting.md").read_text(encoding="utf-8")
-    assert trial.trial_table(folder) in page
-    steep, flat = (trial.outcome_of(folder, listener) for listener in ("steep", "flat"))
-    assert steep.wins and steep.leads["haspi"].low > 0 > steep.leads["hasqi"].high and not flat.wins
-    record, scores = (
-        json.loads((folder / "fits.json").read_text(encoding="utf-8")),
-        pd.read_csv(folder / "steep.csv"),
-    )
-    speakers, noises = record["fit_speakers"], record["fit_noises"]
-    assert not {*speakers, *noises} & {*scores.speaker, *scores.noise}
-    assert (
-        f"{record['fit_clips']} clips, from {len(speakers)} of LibriSpeech's validation speakers and {len(noises)} held"
-        in page
-    )
-    assert "{clip} clips from {speaker} other speakers and {noise} other".format(**scores.nunique()) in page
-    merits = scores.assign(merit=0.8 * scores.haspi + 0.2 * scores.hasqi).groupby("setting").merit.mean()
-    assert steep.leads["merit"].mean == pytest.approx(merits["fitted"] - merits[f"alpha {steep.alpha:g}"])
+def run_trial(**parameters):
+    """The variables that the trial's notebook leaves."""
+    names = {}
+    for cell in nbformat.read(ROOT / "nbs/reproduce/7_fitting_trial.ipynb", 4).cells:
+        if cell.cell_type == "code":
+            exec(cell.source, names)
+            names |= parameters
+    return names
 
 
-def test_the_trial_scores_speakers_and_noises_that_its_search_never_heard(tmp_path, monkeypatch):
+def test_the_manual_gives_the_stored_result_of_the_trial():
+    assert run_trial()["result"] in (ROOT / "docs/fitting.md").read_text(encoding="utf-8")
+
+
+def test_a_rerun_of_the_trial_repeats_and_scores_what_its_search_never_heard(tmp_path, monkeypatch):
     heard = []
 
     def marked(weights, audiogram, pairs, settings):
         heard.extend(pair.clean.tobytes() for pair in pairs)
-        return np.array([[[strengths[0], np.std(pair.noisy)] for strengths in settings] for pair in pairs])
+        return np.array([[[setting[0], np.std(pair.noisy)] for setting in settings] for pair in pairs])
 
     monkeypatch.setattr(search, "indices", marked)
-    monkeypatch.setattr(trial, "indices", marked)
-    speech, noise = (folder_clips(SAMPLE / role) for role in ("speech", "noise"))
-    for name in ("first", "second"):
-        trial.run_trial(tmp_path / name, 1, speech=speech, noise=noise, fit_clips=2, scored_clips=3, steps=())
-    record, scores = (
-        json.loads((tmp_path / "first/fits.json").read_text(encoding="utf-8")),
-        pd.read_csv(tmp_path / "first/flat.csv"),
-    )
-    assert not {*record["fit_speakers"], *record["fit_noises"]} & {*scores.speaker, *scores.noise}
-    assert not set(heard[:2]) & set(heard[-3:]) and scores.equals(pd.read_csv(tmp_path / "second/flat.csv"))
-    outcome = trial.outcome_of(tmp_path / "first", "flat")
-    assert outcome.alpha == 1 and outcome.means.haspi["alpha 0.4"] == pytest.approx(0.4) and not outcome.wins
+    monkeypatch.setattr(strengths, "indices", marked)
+    monkeypatch.setattr(testsets, "unseen_clips", lambda entries, role: folder_clips(SAMPLE / role))
+    first, second = (run_trial(out=tmp_path / name, fit_clips=2, scored_clips=3) for name in "ab")
+    assert not set(heard[:2]) & set(heard[-3:]) and first["stored"]["flat"].equals(second["stored"]["flat"])
+    assert (first["flat"]["Best single alpha"], first["flat"]["**Does fitting win?**"]) == ("1", "No")

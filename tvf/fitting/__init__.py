@@ -1,4 +1,1 @@
-"""Choosing how strongly to denoise for one listener's audiogram.
-
-Start with `strengths`. `search` is `tvf fit`, and `trial` tests whether it helps.
-"""
+"""Choosing how strongly to denoise for one listener's audiogram. Start with `strengths`; `search` is `tvf fit`."""

@@ -9,10 +9,14 @@ __all__ = ['ANCHORS_HZ', 'Strengths', 'INDICES', 'PREFERENCES', 'STEPS', 'with_s
 # %% ../../nbs/method/24_fitting.ipynb #9a78f60a
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from clarity.utils.audiogram import Audiogram
 
+from ..errors import TvfError
+from ..evaluation.measures import Measure
+from ..evaluation.scoring import score_sounds
 from ..filters.graphic import centres_and_q
 from .clips import Pair
 from ..hearing.protocols import hearing_scores
@@ -46,12 +50,15 @@ def indices(
     weights: Weights, audiogram: Audiogram, pairs: Sequence[Pair], settings: Sequence[Strengths]
 ) -> np.ndarray:
     """(clips, settings, 2): the calibrated HASPI and HASQI of each clip at each setting."""
+    measure = Measure(INDICES, partial(hearing_scores, audiogram=audiogram), shared=True)
     scores = []
     for clean, noisy in pairs:
         outputs = [denoised(weights, strengths, noisy) for strengths in settings]
-        rows = hearing_scores(clean, outputs, audiogram, "calibrated")
-        scores.append([[row[name.lower()] for name in INDICES] for row in rows])
-    return np.array(scores)
+        for row in score_sounds(clean, outputs, [measure]):
+            if row.problems:
+                raise TvfError(f"a clip cannot be scored: {min(row.problems.values())}")
+            scores.append([row.values[name] for name in INDICES])
+    return np.reshape(scores, (len(pairs), len(settings), 2))
 
 # %% ../../nbs/method/24_fitting.ipynb #97d595c9
 PREFERENCES = {"intelligibility": (0.8, 0.2), "quality": (0.2, 0.8)}  # the weights of HASPI and HASQI
