@@ -252,7 +252,7 @@ def strengths(results: Results) -> Table | None:
     record = results.record
     if not (record.recognisers or record.half_strength):
         return None
-    names = [name for name in ("unprocessed", "gtcrn") if name in record.systems["everyday"]]
+    names = [name for name in record.systems["everyday"] if name in ("unprocessed", "gtcrn")]
     for model in record.costs:
         names += [model, f"{model}_half"] if model in record.half_strength else [model]
     heads = headings(results, "dev") | {INDICES[0]: "HASPI"}
