@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING, Any
 from tvf.errors import TvfError, require
 
 if TYPE_CHECKING:
-    from tvf.filters.backends import filter_cascade  # noqa: F401
-    from tvf.models.loading import load_model  # noqa: F401
-    from tvf.runtime.denoise import denoise  # noqa: F401
-    from tvf.runtime.stream import Stream  # noqa: F401
-    from tvf.study.comparing import compare  # noqa: F401
-    from tvf.training.api import train  # noqa: F401
+    from tvf.filters.backends import filter_cascade
+    from tvf.models.loading import load_model
+    from tvf.runtime.denoise import denoise
+    from tvf.runtime.stream import Stream
+    from tvf.study.comparing import compare
+    from tvf.training.api import train
 
+__all__ = ["Stream", "TvfError", "compare", "denoise", "filter_cascade", "load_model", "train"]
 _HOMES = {
     "denoise": "tvf.runtime.denoise",
     "Stream": "tvf.runtime.stream",
@@ -25,24 +26,15 @@ _HOMES = {
 
 def _version() -> str:
     """The version has one home, `pyproject.toml`. An installed package finds it in its own metadata."""
-    from importlib.metadata import PackageNotFoundError, version
-
     try:
-        return version("tvf")
-    except PackageNotFoundError:  # a clone that was never installed
-        import tomllib
-
-        from tvf.project import PROJECT
-
-        return tomllib.loads((PROJECT / "pyproject.toml").read_text(encoding="utf-8"))["project"]["version"]
+        return import_module("importlib.metadata").version("tvf")
+    except ModuleNotFoundError:  # a clone that was never installed
+        text = (import_module("tvf.project").PROJECT / "pyproject.toml").read_text(encoding="utf-8")
+        return import_module("tomllib").loads(text)["project"]["version"]
 
 
 def __getattr__(name: str) -> Any:
-    """Import each name on first use, so that denoising never waits for PyTorch.
-
-    Python calls a module's `__getattr__` for any name that it lacks, which lets us put off each import until
-    it is needed.
-    """
+    """Import each name on first use, so that denoising never waits for PyTorch."""
     if name == "__version__":
         return _version()
     if name not in _HOMES:
@@ -54,4 +46,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return [*_HOMES, TvfError.__name__, "__version__"]
+    return [*__all__, "__version__"]

@@ -15,9 +15,9 @@ from torch.testing import assert_close
 
 import tvf
 from tvf.filters import backends, cookbook, graphic
+from tvf.filters.autograd import sectionwise_cascade, sectionwise_svf
 from tvf.filters.bands import response, response_db
 from tvf.filters.knobs import float64_device
-from tvf.filters.sectionwise import sectionwise_cascade, sectionwise_svf
 from tvf.filters.svf import fused_svf, serial_svf, svf_coefficients
 
 FUSED = {"biquad": tvf.filter_cascade, "svf": fused_svf}

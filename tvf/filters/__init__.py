@@ -1,7 +1,1 @@
-"""The filters, as the chapters teach them.
-
-Start with `rbj` for the sections and `serial` for the cascade. `backends` is the entry point, and `cookbook`
-offers every kind of section.
-"""
-
-
+"""The filters. Start with `rbj` for the sections and `serial` for the cascade; `backends` is the entry point."""

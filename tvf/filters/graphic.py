@@ -12,7 +12,8 @@ from ..errors import TvfError
 from .bands import SAMPLE_RATE, check_sample_rate
 
 # %% ../../nbs/method/21_graphic_equaliser.ipynb #aef08177
-LOWEST_HZ, HIGHEST_HZ = 35.0, 9_000.0
+LOWEST_HZ = 35.0
+HIGHEST_HZ = 9_000.0
 OVERLAP = 1.3  # a section's bandwidth, in units of the distance between centres
 MAX_SECTION_DB = 24.0
 
@@ -48,13 +49,16 @@ def bell_db(
     """Gain of each peaking section at the frequencies `at_hz`: (..., sections) to (..., sections, points)."""
     check_sample_rate(sample_rate)
     ratio = np.tan(np.pi * at_hz / sample_rate) / np.tan(np.pi * freq_hz / sample_rate)[..., None]
-    detuning, power = (q[..., None] * (ratio - 1 / ratio)) ** 2, 10 ** (gain_db[..., None] / 20)
+    detuning = (q[..., None] * (ratio - 1 / ratio)) ** 2
+    power = 10 ** (gain_db[..., None] / 20)
     return 10 * np.log10((detuning + power) / (detuning + 1 / power))
 
 # %% ../../nbs/method/21_graphic_equaliser.ipynb #b3862f96
 def steering_matrix(freq_hz: np.ndarray, q: np.ndarray, sample_rate: float = SAMPLE_RATE) -> np.ndarray:
     """(sections + 1, sections): from wanted band gains to section gains and, last, a broadband gain, in dB."""
-    count, probe_db, ridge = len(freq_hz), 10.0, 0.02
+    count = len(freq_hz)
+    probe_db = 10.0
+    ridge = 0.02
     position = np.linspace(0, count - 1, 4 * count - 3)
     at_hz = np.interp(position, np.arange(count), freq_hz)
     wanted = np.maximum(1 - np.abs(position[:, None] - np.arange(count)), 0)

@@ -19,9 +19,8 @@ from .knobs import Knob, check_knobs, float64_knobs
 def normalised(b0: Tensor, b1: Tensor, b2: Tensor, a0: Tensor, a1: Tensor, a2: Tensor) -> Tensor:
     """Six coefficients of one shape, divided by a0 and stacked as (..., 6)."""
     scale = 1 / a0
-    return torch.stack(
-        [b0 * scale, b1 * scale, b2 * scale, torch.ones_like(a0), a1 * scale, a2 * scale], dim=-1
-    )
+    six = [b0 * scale, b1 * scale, b2 * scale, torch.ones_like(a0), a1 * scale, a2 * scale]
+    return torch.stack(six, dim=-1)
 
 # %% ../../nbs/method/01_biquads.ipynb #09ff5056
 def cookbook_terms(gain_db: Knob, freq_hz: Knob, q: Knob, sample_rate: float) -> tuple[Tensor, ...]:
@@ -29,9 +28,8 @@ def cookbook_terms(gain_db: Knob, freq_hz: Knob, q: Knob, sample_rate: float) ->
     check_knobs(freq_hz, q, sample_rate)
     gain_db, freq_hz, q = float64_knobs(gain_db, freq_hz, q)
     omega = 2 * math.pi * freq_hz / sample_rate
-    return torch.broadcast_tensors(
-        torch.exp(gain_db * (math.log(10) / 40)), omega.cos(), omega.sin() / (2 * q)
-    )
+    a = torch.exp(gain_db * (math.log(10) / 40))
+    return torch.broadcast_tensors(a, omega.cos(), omega.sin() / (2 * q))
 
 # %% ../../nbs/method/01_biquads.ipynb #caeff53a
 def peaking(gain_db: Knob, freq_hz: Knob, q: Knob, sample_rate: float = SAMPLE_RATE) -> Tensor:
@@ -61,8 +59,10 @@ def peaking(gain_db: Knob, freq_hz: Knob, q: Knob, sample_rate: float = SAMPLE_R
 # %% ../../nbs/method/01_biquads.ipynb #52fa5e9c
 def _shelf(gain_db: Knob, freq_hz: Knob, q: Knob, sample_rate: float, side: int) -> Tensor:
     a, cos, beta = cookbook_terms(gain_db, freq_hz, q, sample_rate)
-    cos, edge = side * cos, 2 * a.sqrt() * beta
-    top, bottom = (a + 1) - (a - 1) * cos, (a + 1) + (a - 1) * cos
+    cos = side * cos
+    edge = 2 * a.sqrt() * beta
+    top = (a + 1) - (a - 1) * cos
+    bottom = (a + 1) + (a - 1) * cos
     b1 = 2 * side * a * ((a - 1) - (a + 1) * cos)
     a1 = -2 * side * ((a - 1) + (a + 1) * cos)
     return normalised(a * (top + edge), b1, a * (top - edge), bottom + edge, a1, bottom - edge)
@@ -137,13 +137,9 @@ def equaliser(gain_db: Knob, freq_hz: Knob, q: Knob, sample_rate: float = SAMPLE
         torch.Size([8, 100, 3, 6])
     """
     check_knobs(freq_hz, q, sample_rate)
-    knobs = torch.broadcast_tensors(*float64_knobs(gain_db, freq_hz, q))
-    if not knobs[0].ndim or knobs[0].shape[-1] < 2:
-        raise TvfError(
-            f"an equaliser needs at least two sections, got knobs of shape {tuple(knobs[0].shape)}"
-        )
-    gains, freqs, qs = knobs
+    gains, freqs, qs = torch.broadcast_tensors(*float64_knobs(gain_db, freq_hz, q))
+    if not gains.ndim or gains.shape[-1] < 2:
+        raise TvfError(f"an equaliser needs at least two sections, got knobs of shape {tuple(gains.shape)}")
     parts = ((low_shelf, slice(0, 1)), (peaking, slice(1, -1)), (high_shelf, slice(-1, None)))
-    return torch.cat(
-        [kind(gains[..., k], freqs[..., k], qs[..., k], sample_rate) for kind, k in parts], dim=-2
-    )
+    sections = [kind(gains[..., k], freqs[..., k], qs[..., k], sample_rate) for kind, k in parts]
+    return torch.cat(sections, dim=-2)

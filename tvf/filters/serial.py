@@ -67,7 +67,8 @@ def initial_state(coefficients: Tensor, zi: Tensor | None, size: int = 4) -> Ten
 def serial_cascade(x: Tensor, sos: Tensor, zi: Tensor | None = None) -> Filtered:
     """Filter x (batch, samples) by sos (batch, frames, sections, 6) in frames x sections steps."""
     frames = x.double().split(frame_length(x, sos), dim=1)
-    states, output = list(initial_state(sos, zi).unbind(1)), []
+    states = list(initial_state(sos, zi).unbind(1))
+    output = []
     for frame, sections in zip(frames, five_coefficients(sos).unbind(1)):
         for k, coefficients in enumerate(sections.unbind(1)):
             frame, states[k] = filter_frame(frame, coefficients, states[k])

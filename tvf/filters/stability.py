@@ -29,7 +29,8 @@ def pole_radius(sos: ArrayLike) -> np.ndarray:
         array([0.5, 2. ])
     """
     sos = np.asarray(sos)
-    a1, a2 = sos[..., 4] / sos[..., 3], sos[..., 5] / sos[..., 3]
+    a1 = sos[..., 4] / sos[..., 3]
+    a2 = sos[..., 5] / sos[..., 3]
     root = np.sqrt((a1 * a1 - 4 * a2).astype(complex))
     return np.maximum(np.abs(-a1 + root), np.abs(-a1 - root)) / 2
 

@@ -26,15 +26,18 @@ def skew(coefficients: Tensor) -> Tensor:
 # %% ../../nbs/method/06_systolic.ipynb #78622759
 def systolic_cascade(x: Tensor, sos: Tensor, zi: Tensor | None = None) -> Filtered:
     """Filter x (batch, samples) by sos (batch, frames, sections, 6) in frames + sections - 1 steps."""
-    length, batch, sections = frame_length(x, sos), len(x), sos.shape[2]
+    length = frame_length(x, sos)
+    batch, _, sections, _ = sos.shape
     frames = pad(x.double(), (0, (sections - 1) * length)).split(length, dim=1)
-    y, state = frames[0].new_zeros(batch, sections, length), initial_state(sos, zi).flatten(0, 1)
+    y = frames[0].new_zeros(batch, sections, length)
+    state = initial_state(sos, zi).flatten(0, 1)
     schedule = skew(torch.ones_like(sos[..., :1], dtype=torch.bool))
     output = []
     for frame, coefficients, busy in zip(frames, skew(five_coefficients(sos)).unbind(1), schedule.unbind(1)):
         inputs = torch.cat([frame[:, None], y[:, :-1]], dim=1)
         y, advanced = filter_frame(inputs.flatten(0, 1), coefficients.flatten(0, 1), state)
-        y, state = y.unflatten(0, (batch, sections)), advanced.where(busy.flatten(0, 1), state)
+        y = y.unflatten(0, (batch, sections))
+        state = advanced.where(busy.flatten(0, 1), state)
         output.append(y[:, -1])
     y = torch.cat(output[sections - 1 :], dim=1).to(x.dtype)
     return y if zi is None else (y, state.unflatten(0, (batch, sections)))

@@ -1,6 +1,1 @@
-"""The networks, their weights files, and the list of model families.
-
-Start with `paper`. `families` lists the kinds of model, and `architecture` their sizes.
-"""
-
-
+"""The networks and their weights files. Start with `paper`; `architecture` lists the families and their sizes."""

@@ -5,9 +5,9 @@
 # %% auto #0
 __all__ = ['POWER_FLOOR', 'LOG_OFFSET', 'LOG_SCALE', 'CONV_FEATURES', 'BAND_FLOOR', 'RELATIVE_FLOOR', 'TRACKERS', 'FEATURES',
            'FEATURE_SCALE', 'FEATURE_OFFSET', 'RECOVERY_MARGIN', 'OFFSET_MEMORY', 'OFFSET_STILL', 'RAMP',
-           'FORMAT_1_FIELDS', 'CHOICES', 'RECORDS', 'FAMILIES', 'EVERYDAY', 'Export', 'Family', 'check_choice',
-           'non_default', 'Architecture', 'Paper', 'Banded', 'Plus', 'Studio', 'Custom', 'analysis_window',
-           'analysis_edges', 'neighbourhoods', 'tracker_rates', 'recovering', 'band_strengths', 'section_edges_hz']
+           'FORMAT_1_FIELDS', 'CHOICES', 'RECORDS', 'FAMILIES', 'EVERYDAY', 'Family', 'check_choice', 'non_default',
+           'Architecture', 'Paper', 'Banded', 'Plus', 'Studio', 'Custom', 'analysis_window', 'analysis_edges',
+           'neighbourhoods', 'tracker_rates', 'recovering', 'band_strengths', 'section_edges_hz']
 
 # %% ../../nbs/appendix/D_architectures.ipynb #875304b0
 import math
@@ -47,15 +47,6 @@ RAMP = (0.25, 0.75, 1.0, 1.0)  # how far each quarter of a frame has moved to th
 
 # %% ../../nbs/appendix/D_architectures.ipynb #4683dc9d
 @dataclass(frozen=True)
-class Export:
-    """What it takes to write a family as C."""
-
-    parts: str  # a function from the engine to the sizes, numbers and arrays that the C needs
-    sources: tuple[str, ...]  # in tvf/assets/c
-    double: bool = False  # whether the C computes in double precision, unless it is asked not to
-
-
-@dataclass(frozen=True)
 class Family:
     """What all the models of one kind share."""
 
@@ -65,7 +56,6 @@ class Family:
     engine: str = ""  # the compiled version, which needs no PyTorch
     pytorch_only: tuple[str, ...] = ()  # fields that the engine supports only at their defaults
     streams: bool = False  # whether the engine can run on live sound
-    export: Export | None = None
     shipped: tuple[str, ...] = ()  # the weights that come with the package
     most_sections: int = 32
 
@@ -183,7 +173,6 @@ class Paper(Architecture):
         engine="tvf.runtime.paper:PaperEngine",
         pytorch_only=("paper_sections", "paper_spacing", "paper_cell", "frame", "spectrum"),
         streams=True,
-        export=Export("tvf.device.export_c:paper_parts", ("paper.c",), double=True),
         shipped=("paper",),
     )
 
@@ -243,7 +232,6 @@ class Plus(Banded):
         engine="tvf.runtime.plus:PlusEngine",
         pytorch_only=("mask",),
         streams=True,
-        export=Export("tvf.device.export_c:plus_parts", ("plus_controller.c", "plus_filter.c")),
         shipped=("plus", "live"),
     )
 

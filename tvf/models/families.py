@@ -1,6 +1,6 @@
 """Import these from `tvf.models.architecture`."""
 
-from tvf.models.architecture import FAMILIES, RECORDS, Export, Family  # noqa: F401
+from tvf.models.architecture import FAMILIES, RECORDS, Family  # noqa: F401
 
 CUSTOM = "custom"
 

@@ -19,7 +19,8 @@ def leaky_sum(x: Tensor, decay: Tensor) -> Tensor:
     reach = 1
     while reach < x.shape[1]:
         x = x + decay * pad(x[:, :-reach], (0, 0, reach, 0))
-        decay, reach = decay * decay, 2 * reach
+        decay = decay * decay
+        reach *= 2
     return x
 
 # %% ../../nbs/method/08_controller.ipynb #8a8855e2

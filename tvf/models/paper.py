@@ -48,7 +48,9 @@ class FrontEnd(nn.Module):
 
     def __init__(self, frame: int = FRAME, spectrum: str = "log_power") -> None:
         super().__init__()
-        self.frame, self.spectrum, self.features = frame, spectrum, 4 * (frame // 8 + 1)
+        self.frame = frame
+        self.spectrum = spectrum
+        self.features = 4 * (frame // 8 + 1)
         self.first = nn.Conv1d(1, 2, kernel_size=5, stride=2, padding=2)
         self.second = nn.Conv1d(2, 4, kernel_size=5, stride=2, padding=2)
 
@@ -87,7 +89,9 @@ class PaperModel(nn.Module):
     def __init__(self, architecture: Architecture | None = None) -> None:
         super().__init__()
         shape = self.architecture = architecture or Architecture()
-        width, sections, self.edges_hz = shape.width, shape.paper_sections, section_edges_hz(shape)
+        width = shape.width
+        sections = shape.paper_sections
+        self.edges_hz = section_edges_hz(shape)
         layer = GRU if shape.paper_cell == "gru" else partial(FWP, learn_decay=shape.learn_decay)
         self.front = FrontEnd(shape.frame, shape.spectrum)
         self.controller = nn.Sequential(layer(self.front.features, width), layer(width, width))
@@ -100,6 +104,5 @@ class PaperModel(nn.Module):
         return to_knobs(self.head(self.controller(self.front(x))).sigmoid(), self.edges_hz)
 
     def forward(self, x: Tensor) -> Tensor:
-        return filter_cascade(whole_frames(x, self.architecture.frame), equaliser(*self.knobs(x)))[
-            :, : x.shape[1]
-        ]
+        y = filter_cascade(whole_frames(x, self.architecture.frame), equaliser(*self.knobs(x)))
+        return y[:, : x.shape[1]]

@@ -45,7 +45,8 @@ def follow(x: Tensor, up: Tensor, down: Tensor, lowest: Tensor | None = None) ->
 
     Gives the value before each frame.
     """
-    value, trail = x[:, 0] * (up > 0), []
+    value = x[:, 0] * (up > 0)
+    trail = []
     for frame, target in enumerate(x.unbind(1)):
         trail.append(value)
         value = value.lerp(target, torch.where(target > value, up, down))
@@ -77,7 +78,8 @@ class BandNetwork(nn.Module):
 
     def __init__(self, architecture: spec.Architecture) -> None:
         super().__init__()
-        self.near, width = torch.tensor(spec.neighbourhoods(architecture)), architecture.local_width
+        self.near = torch.tensor(spec.neighbourhoods(architecture))
+        width = architecture.local_width
         self.advice = nn.Linear(architecture.width, architecture.runs * architecture.context)
         self.hidden = nn.Linear(spec.FEATURES * architecture.neighbours + architecture.context, width)
         self.memory = nn.GRU(width, width, batch_first=True)
@@ -94,7 +96,8 @@ class BandNetwork(nn.Module):
 # %% ../../nbs/method/22_beyond_the_paper.ipynb #17f61374
 def wanted_db(logits: Tensor, architecture: spec.Architecture) -> Tensor:
     """Logits (..., sections) to gains in dB, none above 0."""
-    least, strengths = architecture.min_gain, logits.new_tensor(spec.band_strengths(architecture))
+    least = architecture.min_gain
+    strengths = logits.new_tensor(spec.band_strengths(architecture))
     return strengths * 20 * (least + (1 - least) * logits.sigmoid()).log10()
 
 # %% ../../nbs/method/22_beyond_the_paper.ipynb #7dde0614
@@ -139,7 +142,9 @@ class PlusModel(nn.Module):
 
     def __init__(self, architecture: spec.Architecture) -> None:
         super().__init__()
-        self.architecture, width, sections = architecture, architecture.width, architecture.sections
+        self.architecture = architecture
+        width = architecture.width
+        sections = architecture.sections
         self.embed = nn.Linear(2 * architecture.bands, width)
         self.cell: nn.Module = nn.GRU(width, width, batch_first=True)
         if architecture.cell == "fwp":
@@ -155,9 +160,8 @@ class PlusModel(nn.Module):
     def _gains_db(self, sound: Tensor) -> Tensor:
         with torch.autocast(sound.device.type, enabled=False):
             features = band_features(sound, self.architecture)
-        state = self.cell(
-            self.embed(features[:, :, :2].flatten(2)).relu()
-        )  # over the speech level and the floor
+        overview = features[:, :, :2].flatten(2)  # the heights over the speech level and the floor
+        state = self.cell(self.embed(overview).relu())
         state = state[0] if self.architecture.cell == "gru" else state
         logits = self.head(features, state) if self.architecture.local else self.head(state)
         gains_db = wanted_db(logits.to(sound.dtype), self.architecture)

@@ -138,7 +138,7 @@ def device_costs(experiments: Experiments, known: dict[str, KeyedDeviceCost]) ->
     """
     source, found = [file_digest(path) for path in sorted((ASSETS / "c").rglob("*.[ch]"))], {}
     profile = experiments.profile
-    models = [name for name in profile.models if profile.recipes[name].architecture.kind.export]
+    models = [name for name in profile.models if profile.recipes[name].architecture.kind.streams]
     for build in (*models, "paper --float") if profile.device else ():
         name, key = build.split()[0], key_of(source, experiments.model(build.split()[0]).identity)
         if build in known and known[build].key == key:

@@ -1,6 +1,1 @@
-"""Losses, recipes and the training loop.
-
-Start with `step`, then `recipe`, which holds every choice, and `loop`.
-"""
-
-
+"""Losses, recipes and the training loop. Start with `step`, then `recipe` and `loop`; `api` is `tvf.train`."""
