@@ -1,6 +1,7 @@
 """The `tvf` command. Each subcommand imports what it needs, so that denoising starts quickly."""
 
 import io
+import signal
 import sys
 from importlib.util import find_spec
 from pathlib import Path
@@ -13,7 +14,6 @@ from tvf.commands import denoising, devices, say, scoring, study
 from tvf.commands.scoring import listen
 from tvf.commands.study import data
 from tvf.errors import TvfError
-from tvf.files import stop_on_signals
 
 app = typer.Typer(
     help="A tiny, readable speech denoiser.",
@@ -58,12 +58,12 @@ def _common(
 
 def main() -> None:
     """Run the command. Bad input ends in one line and a non-zero exit."""
-    stop_on_signals()
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))  # so that no partial file stays
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the console cannot show is escaped
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         sys.exit(app(sys.argv[1:] or ["--help"], prog_name="tvf", standalone_mode=False))
-    except KeyboardInterrupt:
+    except (KeyboardInterrupt, typer.Abort):
         sys.exit(130)
     except TvfError as error:
         say(error)

@@ -1,7 +1,6 @@
 """The one exception that users are meant to read.
 
-Bad input raises one exception type, whose message is a single line that names the cause. The command line
-prints that line and nothing else. Any other exception is a bug of ours.
+The command line prints its message and nothing else. Any other exception is a bug of ours.
 """
 
 from collections.abc import Iterable, Iterator
@@ -11,17 +10,11 @@ from importlib.util import find_spec
 
 
 class TvfError(ValueError):
-    """Bad input. The message is one line that names the cause.
-
-    It is a `ValueError`, so code that knows nothing of this package still catches it.
-    """
+    """Bad input. The message is one line that names the cause."""
 
 
 class PathError(TvfError):
-    """Bad input in a known place. Its arguments are the place and the cause.
-
-    Code that finds a fault rarely knows which file it is reading, so the caller adds that.
-    """
+    """Bad input in a known place. Its arguments are the place and the cause."""
 
     def __str__(self) -> str:
         return f"{self.args[0]}: {self.args[1]}"
@@ -29,11 +22,7 @@ class PathError(TvfError):
 
 @contextmanager
 def naming(place: object) -> Iterator[None]:
-    """Put a path in front of any error that does not have one yet.
-
-    Callers nest: a folder holds a file, and a file may name a model. The innermost place is the one at fault,
-    so it is the one that stays.
-    """
+    """Put a path in front of any error that does not have one yet. The innermost place is the one at fault."""
     try:
         yield
     except PathError:
@@ -49,16 +38,11 @@ EXTRAS = {
     "reproduce": ("torch", "clarity", "pesq", "pystoi", "onnx", "onnxruntime", "pandas", "papermill"),
     "course": ("ipywidgets", "myst_nb", "sphinx_book_theme", "sphinx_copybutton", "sphinx-mathjax-offline"),
     "words": ("transformers", "jiwer"),
-    "sample": ("piper", "huggingface_hub"),
 }
 
 
 def require(extra: str, but: str = "") -> None:
-    """Raise, with the command that mends it, if the packages of an optional extra are missing.
-
-    A command asks before it starts work. We only look for each package, since importing PyTorch would take
-    seconds.
-    """
+    """Raise, with the command that mends it, if the packages of an optional extra are missing. Imports none."""
     missing = [name for name in EXTRAS[extra] if name != but and find_spec(name) is None]
     if missing:
         raise TvfError(
@@ -68,10 +52,7 @@ def require(extra: str, but: str = "") -> None:
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:
-    """The end of a message about a misspelt name: the nearest known name, or all of them.
-
-    Most unknown names are slips of the finger, so a message offers the likely one.
-    """
+    """The end of a message about a misspelt name: the nearest known name, or all of them."""
     names = sorted(known)
     if not names:
         return "none is defined"

@@ -1,7 +1,4 @@
-"""The subcommands of `tvf`. Each reads its arguments, calls the library and prints.
-
-Start with `denoising`.
-"""
+"""The subcommands of `tvf`. Each reads its arguments, calls the library and prints. Start with `denoising`."""
 
 import os
 import re
@@ -36,11 +33,12 @@ def say(message: object) -> None:
     tqdm.write(f"tvf: {shown}", file=sys.stderr)
 
 
-def may_write(path: Path, overwrite: bool) -> bool:
-    """The rule for a recording, a source file or a page: it is replaced only on request. A terminal asks."""
+def may_write(path: Path, overwrite: bool, others: int = 0) -> bool:
+    """A recording, a source file or a page is replaced only on request. A terminal asks, once for `others` too."""
     if overwrite or not os.path.lexists(path):
         return True
-    return sys.stdin.isatty() and confirm(f"{str(path)!r} exists. Overwrite it?", err=True)
+    question = f"and {others} more exist. Overwrite them?" if others else "exists. Overwrite it?"
+    return sys.stdin.isatty() and confirm(f"{str(path)!r} {question}", err=True)
 
 
 def refuse_existing(paths: Iterable[Path], overwrite: bool) -> None:
@@ -52,11 +50,7 @@ def refuse_existing(paths: Iterable[Path], overwrite: bool) -> None:
 
 @contextmanager
 def announcing_compilation() -> Iterator[None]:
-    """Say so on a terminal, once, if anything in the block has to be compiled.
-
-    The first run compiles the kernels, and looks as if it had hung. numba announces each compilation, and
-    announces none when it loads from its cache.
-    """
+    """Say so on a terminal, once, if numba compiles in the block. The first run looks as if it had hung."""
     from numba.core import event
 
     class Announcer(event.Listener):
@@ -74,13 +68,9 @@ def announcing_compilation() -> Iterator[None]:
         yield
 
 
-# Shows the library's warnings as plain lines. The library warns through Python's `warnings`, which would
-# print a path and a line of our source. A command prints the message alone, once, as soon as it is raised.
-
-
 @contextmanager
 def showing_warnings() -> Iterator[None]:
-    """Print each distinct warning of the block in one line."""
+    """Print each distinct warning of the block in one line, without Python's path and line of source."""
     once = cache(say)
     with warnings.catch_warnings(action="always", category=UserWarning):
         warnings.showwarning = lambda message, *_, **__: once(f"warning: {message}")

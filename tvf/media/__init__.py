@@ -1,1 +1,1 @@
-"""Reading and writing sound: containers, tags, pipes and folders. Start with `reading`, then `writing`."""
+"""Reading and writing sound: files, pipes, tags and folders. Start with `reading`, then `writing`."""

@@ -1,12 +1,13 @@
-"""The formats that we write, and the codec, depth and bit rate that a recording gets in each.
+"""What readers give and writers take, loudspeaker layouts, and the formats that we write.
 
-The output's name chooses the container, and the input chooses the rest.
+The output's name chooses the container. The input chooses the codec, the depth and the bit rate.
 """
 
 import re
 from collections import deque
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
+from itertools import chain, islice
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,21 +16,11 @@ import soxr
 
 from tvf.errors import TvfError
 
-# What every reader returns and every writer takes, and how either reports a fault. A recording may be hours
-# long, so it is never an array. It is a description and an iterator of blocks.
-
 BLOCK = 16_384
-
-
-class Slip(NamedTuple):
-    """From `sample` on, the time stamps are `late` samples later than counting would give.
-
-    Sound that goes with a picture also has a place in time. Its time stamps may not keep pace with its
-    samples, because two clocks made them.
-    """
-
-    sample: int
-    late: int
+BITS = {"PCM_U8": 8, "PCM_S8": 8, "PCM_16": 16, "PCM_24": 24, "PCM_32": 32}
+FLOATS = ("FLOAT", "DOUBLE")
+DEEP = ("PCM_24", "PCM_32", *FLOATS)
+Speakers = tuple[str, ...]  # where each channel is played, by FFmpeg's names
 
 
 @dataclass
@@ -37,7 +28,7 @@ class Timing:
     """Where a sound track lies against its picture. The reader fills this in as it goes."""
 
     start_s: float = 0.0
-    slips: deque[Slip] = field(default_factory=deque)
+    slips: deque[tuple[int, int]] = field(default_factory=deque)  # from this sample, stamps are so many late
     primed: bool = False  # the sound opens with its last encoder's delay, which the file does not mark
 
 
@@ -50,24 +41,24 @@ class Recording:
     subtype: str  # libsndfile's name for the sample format, such as PCM_24
     frames: int | None  # the length that the header promises, if any
     blocks: Iterator[np.ndarray]
-    tags: dict[str, str] = field(default_factory=dict)
-    speakers: tuple[str, ...] = ()  # where each channel is played, if the file says
-    codec: str = ""  # FFmpeg's name for it, if known
+    speakers: Speakers = ()  # if the file names them
+    codec: str = "pcm"  # FFmpeg's name for it
     bit_rate: int | None = None  # of a lossy codec, in bits a second
     timing: Timing = field(default_factory=Timing)
+
+    def read_ahead(self) -> None:
+        """Decode the first samples, without taking them. Only then is the start of `timing` known."""
+        self.blocks = chain(list(islice(filter(len, self.blocks), 1)), self.blocks)
 
 
 @dataclass
 class Report:
-    """Collects warnings, and decides whether lost sound is one of them or an error.
-
-    Some faults cost no sound, and deserve a warning. The others stop the work, unless the user has asked for
-    whatever can be saved.
-    """
+    """Collects warnings. Lost sound is an error, unless the user asked to salvage what is there."""
 
     salvage: bool = False
     notes: list[str] = field(default_factory=list)
     damaged: bool = False
+    clipped: int = 0  # samples
 
     def note(self, text: str) -> None:
         if text not in self.notes:
@@ -79,23 +70,6 @@ class Report:
         if not self.damaged:  # one cut shows in several ways
             self.note(f"{cause}; took what is there")
         self.damaged = True
-
-
-def gathered(blocks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
-    """The same samples, in blocks of at least `BLOCK` but for the last.
-
-    Three small tools for iterators of blocks. Codecs give a few hundred samples at a time, and gathering them
-    saves calls.
-    """
-    held, count = [], 0
-    for block in blocks:
-        held.append(block)
-        count += len(block)
-        if count >= BLOCK:
-            yield np.concatenate(held)
-            held, count = [], 0
-    if count:
-        yield np.concatenate(held)
 
 
 def silence(samples: int, channels: int) -> Iterator[np.ndarray]:
@@ -114,64 +88,43 @@ def resampled(blocks: Iterable[np.ndarray], channels: int, rate: int, wanted: in
     yield resampler.resample_chunk(np.empty((0, channels)), last=True)
 
 
-# Which channel goes to which loudspeaker. WAV keeps the centre of 5.1 in the third channel, and Ogg keeps it
-# in the second. Copying channels by number would move the dialogue to the right. So a layout is a tuple of
-# speakers, by FFmpeg's names, and writers put the channels in their format's order.
-
-Speakers = tuple[str, ...]
-
-
-def _layouts(*layouts: str) -> dict[int, Speakers]:
-    return {len(layout.split()): tuple(layout.split()) for layout in layouts}
-
-
-# WAV gives each speaker one bit of a mask, and stores the channels in the order of those bits. A file that
-# names no speakers is taken to have the usual ones.
-MASK_ORDER = _layouts("FL FR FC LFE BL BR FLC FRC BC SL SR TC TFL TFC TFR TBL TBC TBR")[18]
-USUAL = _layouts(
-    "FC",
-    "FL FR",
-    "FL FR FC",
-    "FL FR BL BR",
-    "FL FR FC BL BR",
-    "FL FR FC LFE BL BR",
-    "FL FR FC LFE BC SL SR",
-    "FL FR FC LFE BL BR SL SR",
-)
-OGG_ORDER = _layouts(
-    "FC",
-    "FL FR",
-    "FL FC FR",
-    "FL FR BL BR",
-    "FL FC FR BL BR",
-    "FL FC FR BL BR LFE",
-    "FL FC FR SL SR BC LFE",
-    "FL FC FR SL SR BL BR LFE",
-)
+def quantised(block: np.ndarray, subtype: str, report: Report) -> np.ndarray:
+    """Floats, rounded and clipped to a sample format. An unchanged sample keeps every bit."""
+    if subtype in FLOATS:
+        return block
+    bits = BITS.get(subtype, 16)
+    scale = 2.0 ** (bits - 1)
+    steps = np.rint(block * scale)
+    report.clipped += int(np.count_nonzero(np.abs(steps) > scale))
+    if subtype not in BITS:
+        return block.clip(-1, 1 - 1 / scale)
+    return steps.clip(-scale, scale - 1).astype(np.int32) << (32 - bits)
 
 
-def checked(speakers: Speakers, channels: int) -> Speakers:
-    """`speakers` if they name each channel once, else none."""
-    return speakers if len(set(speakers) & set(MASK_ORDER)) == len(speakers) == channels else ()
+# WAV keeps the centre of 5.1 in the third channel, and Ogg in the second. So writers go by speakers' names.
+MASK_ORDER = "FL FR FC LFE BL BR FLC FRC BC SL SR TC TFL TFC TFR TBL TBC TBR".split()  # noqa: SIM905
+OGG_ORDER = ("FL", "FC", "FR", "SL", "SR", "BL", "BR", "BC", "LFE")
+USUAL_MASKS = {1: 0x4, 2: 0x3, 3: 0x7, 4: 0x33, 5: 0x37, 6: 0x3F, 7: 0x70F, 8: 0x63F}
 
 
 def from_mask(mask: int, channels: int) -> Speakers:
-    """The speakers of a WAV channel mask."""
-    return checked(tuple(name for bit, name in enumerate(MASK_ORDER) if mask >> bit & 1), channels)
+    """The speakers of a WAV channel mask, if it has one for each channel."""
+    speakers = tuple(name for bit, name in enumerate(MASK_ORDER) if mask >> bit & 1)
+    return speakers if len(speakers) == channels else ()
 
 
 def mask_of(speakers: Speakers) -> int:
     """The WAV channel mask, or 0 for mono and stereo, which need none."""
-    plain = speakers in (USUAL[1], USUAL[2])
-    return 0 if plain else sum(1 << MASK_ORDER.index(name) for name in speakers)
+    return 0 if speakers in (("FC",), ("FL", "FR")) else sum(1 << MASK_ORDER.index(name) for name in speakers)
+
+
+def usual_speakers(channels: int) -> Speakers:
+    """Those of a file that names none."""
+    return from_mask(USUAL_MASKS.get(channels, 0), channels)
 
 
 def at_back(speakers: Speakers) -> Speakers:
-    """The layout with a lone side pair called the back pair.
-
-    Formats disagree on whether a single pair of surround speakers is at the side or at the back. It is the
-    same pair.
-    """
+    """The layout with a lone side pair called the back pair, since formats disagree on its name."""
     renamed = {} if "BL" in speakers else {"SL": "BL", "SR": "BR"}
     return tuple(renamed.get(name, name) for name in speakers)
 
@@ -181,17 +134,16 @@ def in_mask_order(speakers: Speakers) -> Speakers:
     return tuple(sorted(speakers, key=MASK_ORDER.index))
 
 
-def channel_order(speakers: Speakers, wanted: Speakers, channels: int) -> list[int]:
+def channel_order(like: Recording, wanted: Speakers) -> list[int]:
     """The channel for each of the `wanted` speakers. Those with no match take what is left, in order."""
-    have, wanted = at_back(speakers or USUAL.get(channels, ())), at_back(wanted)
+    have = at_back(like.speakers or usual_speakers(like.channels))
     if not have or not wanted:
-        return list(range(channels))
-    spare = (channel for channel, name in enumerate(have) if name not in wanted)
-    return [have.index(name) if name in have else next(spare) for name in wanted]
+        return list(range(like.channels))
+    spare = (channel for channel, name in enumerate(have) if name not in at_back(wanted))
+    return [have.index(name) if name in have else next(spare) for name in at_back(wanted)]
 
 
-@dataclass(frozen=True)
-class Format:
+class Format(NamedTuple):
     """A container, and the codecs that we put in it."""
 
     container: str  # libsndfile's name, in capitals, or FFmpeg's
@@ -223,39 +175,33 @@ _SUFFIXES = {
     ".3gp": Format("3gp", "aac", streams=True),
     ".3g2": Format("3g2", "aac", streams=True),
     ".avi": Format("avi", "mp3", "pcm", _COMMON, streams=True),
-    ".ts .mts .m2ts": Format("mpegts", "aac", also=(*_COMMON, "opus"), streams=True),
+    ".ts": Format("mpegts", "aac", also=(*_COMMON, "opus"), streams=True),
+    ".mts .m2ts": Format("m2ts", "ac3", also=(*_COMMON, "opus"), streams=True),  # Blu-ray players expect AC-3
     ".mpg .mpeg .vob": Format("vob", "mp2", also=("mp3", "ac3"), streams=True),
     ".flv": Format("flv", "aac", also=("mp3",), streams=True),
     ".wmv .asf": Format("asf", "mp3", "pcm", streams=True),
 }
-BOXED = ("ipod", "mp4", "mov", "3gp", "3g2")  # the containers of the MP4 family
 FORMATS = {suffix: kind for suffixes, kind in _SUFFIXES.items() for suffix in suffixes.split()}
+LOSSY = (*_COMMON, "opus", "vorbis")
+# For each channel. A few kilobits a second serve a telephone codec and would ruin MP3, so a new codec has a floor.
+DEFAULT_BIT_RATE = 96_000
+LEAST_BIT_RATE = 32_000
 
 
 def format_of(path: Path) -> Format:
     """The format that a name asks for."""
     if path.suffix.lower() not in FORMATS:
         raise TvfError(f"cannot tell the format from the name; end it with one of {' '.join(FORMATS)}")
-    kind = FORMATS[path.suffix.lower()]
-    blu_ray = path.suffix.lower() in (".mts", ".m2ts")  # whose players expect AC-3
-    return replace(kind, container="m2ts", lossy="ac3") if blu_ray else kind
-
-
-# A recording keeps its codec wherever the format has room for it. Otherwise a lossless one stays lossless, as
-# does one whose codec we cannot write at all.
-BITS = {"PCM_U8": 8, "PCM_S8": 8, "PCM_16": 16, "PCM_24": 24, "PCM_32": 32}
-FLOATS = ("FLOAT", "DOUBLE")
-LOSSY = (*_COMMON, "opus", "vorbis")
+    return FORMATS[path.suffix.lower()]
 
 
 def plain_codec(like: Recording) -> str:
     """A recording's codec, with every depth of PCM under one name."""
-    codec = like.codec or {"OPUS": "opus", "VORBIS": "vorbis"}.get(like.subtype, "pcm")
-    return "pcm" if re.fullmatch(r"pcm_([suf]\d.*|alaw|mulaw)", codec) else codec
+    return "pcm" if re.fullmatch(r"pcm_([suf]\d.*|alaw|mulaw)", like.codec) else like.codec
 
 
 def codec_for(kind: Format, like: Recording, bit_rate: int | None = None) -> str:
-    """The codec to write. Asking for a bit rate asks for a lossy one."""
+    """The input's codec if the format takes it, or else one that is lossy only if that was, or by `bit_rate`."""
     own = plain_codec(like)
     if like.subtype == "OPUS" and kind.container == "ogg":
         return "opus"
@@ -268,45 +214,20 @@ def codec_for(kind: Format, like: Recording, bit_rate: int | None = None) -> str
     return (kind.lossy or kind.lossless) if own in LOSSY else (kind.lossless or kind.lossy)
 
 
-# A few kilobits a second serve a telephone codec and would ruin MP3, so a change of codec has a floor.
-DEFAULT_BIT_RATE, LEAST_BIT_RATE = 96_000, 32_000  # for each channel
-
-
 def bit_rate_for(codec: str, like: Recording) -> int:
     """The input's bit rate, or a generous one if it has none."""
-    default, least = (min(bits, 4 * like.rate) * like.channels for bits in (DEFAULT_BIT_RATE, LEAST_BIT_RATE))
-    if not like.bit_rate:
-        return default
-    return like.bit_rate if codec == plain_codec(like) else max(like.bit_rate, least)
+    if like.bit_rate and codec == like.codec:
+        return like.bit_rate
+    floor = LEAST_BIT_RATE if like.bit_rate else DEFAULT_BIT_RATE
+    return max(like.bit_rate or 0, min(floor, 4 * like.rate) * like.channels)
 
 
 def parse_bit_rate(text: str) -> int:
     """Bits a second, from 128k, 128 or 128000."""
     found = re.fullmatch(r"(\d+(?:\.\d+)?) ?(k(?:b|bps|b/s|bit/s)?)?", text.strip().lower())
     value = float(found[1]) if found else 0
-    value *= 1000 if found and (found[2] or value < 4000) else 1
+    if found and (found[2] or value < 4000):
+        value *= 1000
     if not 4000 <= value <= 4e6:
         raise TvfError(f"--bitrate must be from 4k to 4000k, such as 128k; got '{text}'")
     return round(value)
-
-
-class Quantiser:
-    """Makes float blocks fit a sample format, counting the samples that it has to clip.
-
-    We round and clip the samples ourselves, so that an unchanged sample keeps every bit, a loud one never
-    wraps round, and the user can be told how many were clipped.
-    """
-
-    def __init__(self, subtype: str) -> None:
-        self.subtype, self.clipped = subtype, 0
-
-    def __call__(self, block: np.ndarray) -> np.ndarray:
-        if self.subtype in FLOATS:
-            return block
-        bits = BITS.get(self.subtype, 16)
-        scale = 2.0 ** (bits - 1)
-        steps = np.rint(block * scale)
-        self.clipped += int(np.count_nonzero(np.abs(steps) > scale))
-        if self.subtype not in BITS:
-            return block.clip(-1, 1 - 1 / scale)
-        return steps.clip(-scale, scale - 1).astype(np.int32) << (32 - bits)

@@ -1,23 +1,28 @@
 """From the names on a command line to a list of inputs, each with an output of its own.
 
-The whole plan is made before anything is written, so that no output can land on an input or on another
-output.
+The whole plan is made before anything is written, so that no output can land on an input or on another output.
 """
 
 import os
+import textwrap
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from contextlib import suppress
+from dataclasses import dataclass, field
 from itertools import chain, count
 from pathlib import Path
 from typing import NamedTuple
 
-from tvf.errors import TvfError, suggestion
+from tvf.errors import PathError, TvfError, suggestion
 from tvf.files import refuse_same
 from tvf.media.formats import FLOATS, FORMATS, LOSSY, Report, codec_for, plain_codec
-from tvf.media.metadata import read_extras
-from tvf.media.reading import SUFFIXES, entries_below, open_audio, open_bytes, real
+from tvf.media.reading import SUFFIXES, SilentFilmError, entries_below, open_audio, open_bytes, real
+from tvf.media.tags import read_extras
 
 PIPE = Path("-")
+# We go by contents. But a file that is named as a recording and will not open is a failure to report.
+NAMED_AS_SOUND = {*FORMATS, ".amr", ".awb", ".wma", ".ac3", ".mp2", ".ape", ".au", ".spx"} - {".ts"}
+NEVER_SOUND = {".mat", ".npy", ".npz", ".txt", ".csv", ".json", ".pdf", ".zip"}  # libsndfile plays matrices
+LOSSLESS_INSTEAD = "tvf cannot write this format, so the output is lossless"
 
 
 class Job(NamedTuple):
@@ -29,34 +34,9 @@ class Job(NamedTuple):
 @dataclass
 class Plan:
     jobs: list[Job] = field(default_factory=list)
-    skipped: list[Path] = field(default_factory=list)
     many: bool = True
+    skipped: list[Path] = field(default_factory=list)
     repeated: list[Path] = field(default_factory=list)  # links to folders that are in the plan already
-
-
-# We go by contents. But a file that is named as a recording and will not open is a failure to report, not
-# something to pass over.
-NAMED_AS_SOUND = {*FORMATS, ".amr", ".awb", ".wma", ".ac3", ".mp2", ".ape", ".au", ".spx"} - {".ts"}
-NEVER_SOUND = {
-    ".mat",
-    ".npy",
-    ".npz",
-    ".txt",
-    ".csv",
-    ".json",
-    ".pdf",
-    ".zip",
-}  # libsndfile would play a matrix
-
-
-def _is_silent_film(path: Path) -> bool:
-    from tvf.media.decoding import open_media
-
-    try:
-        with open_bytes(path) as file, open_media(file) as container:
-            return bool(container.streams.video) and not container.streams.audio
-    except Exception:  # the file's own job will report it
-        return False
 
 
 def has_sound(path: Path) -> bool:
@@ -64,122 +44,88 @@ def has_sound(path: Path) -> bool:
     suffix = path.suffix.lower()
     if suffix in NEVER_SOUND or (os.path.exists(path) and not path.is_file()):
         return False
-    if suffix in NAMED_AS_SOUND:
-        return suffix in SUFFIXES or not _is_silent_film(path)
+    if suffix in SUFFIXES:
+        return True
     try:
         with open_audio(path, Report(salvage=True)) as recording:
-            return next(recording.blocks, None) is not None
-    except TvfError:
-        return False
+            return suffix in NAMED_AS_SOUND or next(recording.blocks, None) is not None
+    except TvfError as error:
+        return suffix in NAMED_AS_SOUND and not isinstance(error, SilentFilmError)
     except Exception:  # a failing disk, or a bug of ours: the file's own job will report it
         return True
 
 
-def suffix_of(name: str) -> str:
-    """The suffix that `--format` asks for.
-
-    An output keeps its input's name. If we cannot write that format, it gets one that loses nothing more.
-    """
-    suffix = "." + name.lower().lstrip(".")
-    if suffix not in FORMATS:
-        raise TvfError(f"unknown format '{name}'; {suggestion(suffix[1:], (known[1:] for known in FORMATS))}")
-    return suffix
-
-
-def _film_suffix(source: Path) -> str:
-    """The first container that takes both lossless sound and this picture."""
-    from tvf.media.muxing import holds_picture
-
-    with open_bytes(source) as file:
-        return next(
-            (suffix for suffix in (".mkv", ".mov", ".avi") if holds_picture(FORMATS[suffix].container, file)),
-            ".mkv",
-        )
-
-
-def _fallback(source: Path) -> str | None:
-    """The suffix of a lossless format, if the input's own cannot be written."""
-    if source.suffix.lower() in SUFFIXES:
-        return None
-    try:
-        with open_audio(source, Report(salvage=True)) as like:
-            extras = read_extras(source, measure=False)
-    except Exception:
-        return None  # the job will fail, and say why
+def _lossless_suffix(source: Path) -> str | None:
+    """The suffix of a format that loses nothing more, if we cannot write the input's own."""
+    with open_audio(source, Report(salvage=True)) as like:
+        extras = read_extras(source)
     if (kind := FORMATS.get(source.suffix.lower())) and (kind.streams or not extras.picture):
-        codec = codec_for(kind, like := replace(like, codec=extras.tracks[0].codec if extras.tracks else ""))
-        if codec not in LOSSY or codec == plain_codec(like) or plain_codec(like) in (*LOSSY, "pcm"):
+        like.codec = extras.tracks[0][0] if extras.tracks else like.codec
+        if codec_for(kind, like) not in LOSSY or plain_codec(like) in (*LOSSY, "pcm"):
             return None
-    if extras.picture or len(extras.tracks) > 1:
-        return _film_suffix(source)
-    return ".wav" if like.channels > 8 or like.subtype in (*FLOATS, "PCM_32") else ".flac"
+    if not extras.picture and len(extras.tracks) < 2:
+        return ".wav" if like.channels > 8 or like.subtype in (*FLOATS, "PCM_32") else ".flac"
+    from tvf.media import decoding, encoding
+
+    with open_bytes(source) as file, decoding.open_media(file) as film:
+        pictures = [stream for stream in film.streams.video if not decoding.is_cover(stream)]
+        for suffix in (".mkv", ".mov", ".avi"):
+            if all(encoding.fits(stream, FORMATS[suffix].container) for stream in pictures):
+                return suffix
+    return ".mkv"
 
 
 def _job(source: Path, target: Path, suffix: str | None) -> Job:
     if suffix:
         return Job(source, target if target.suffix.lower() == suffix else target.with_suffix(suffix))
-    if fallback := _fallback(source):
-        return Job(
-            source, target.with_suffix(fallback), "tvf cannot write this format, so the output is lossless"
-        )
+    with suppress(Exception):  # the job will fail, and say why
+        if source.suffix.lower() not in SUFFIXES and (suffix := _lossless_suffix(source)):
+            return Job(source, target.with_suffix(suffix), LOSSLESS_INSTEAD)
     return Job(source, target)
 
 
-def _free_name(job: Job, taken: dict[str, Path]) -> Path:
-    """`talk.wav` and `talk.mp3` both want to become `talk.flac`. A file that keeps its own name has the first
-    claim, and the others keep their old suffix in the new name.
-    """
-    longer = [job.source.name] if job.source.suffix != job.target.suffix else []
-    stems = chain(longer, (f"{job.target.stem}-{number}" for number in count(2)))
-    return next(name for name in map(job.target.with_stem, stems) if str(name).casefold() not in taken)
-
-
 def _distinct(jobs: list[Job]) -> list[Job]:
+    """`talk.wav` and `talk.flac` may both want to become `talk.flac`. The one that keeps its name comes first."""
     taken: dict[str, Path] = {}  # in one case, since many disks do not tell the cases apart
-    settled = {}
+    settled = {job: job for job in jobs}
     for job in sorted(jobs, key=lambda job: job.source.name != job.target.name):
-        rival, settled[job] = taken.get(str(job.target).casefold()), job
-        if rival and not (job.source.name == job.target.name and rival.parent == job.source.parent):
-            why = "; ".join(filter(None, (job.note, f"{job.target.name} is the output of {rival}")))
-            settled[job] = Job(job.source, _free_name(job, taken), why)
-        taken[str(settled[job].target).casefold()] = job.source
+        source, target, note = job
+        rival = taken.get(str(target).casefold())
+        if rival and not (source.name == target.name and rival.parent == source.parent):
+            longer = [source.name] if source.suffix != target.suffix else []
+            names = map(target.with_stem, chain(longer, (f"{target.stem}-{number}" for number in count(2))))
+            free = next(name for name in names if str(name).casefold() not in taken)
+            settled[job] = Job(source, free, f"{note}; {target.name} is the output of {rival}".lstrip("; "))
+        taken[str(settled[job].target).casefold()] = source
     return [settled[job] for job in jobs]
 
 
-def _add_folder(plan: Plan, source: Path, target: Path, outputs: Path, suffix: str | None) -> None:
-    refuse_same(source, target)
-    for path in sorted(entries_below(source, but=outputs)):
-        folder, output = os.path.isdir(path), target / path.relative_to(source)
-        if path != source and (path.name.startswith(".") or path.suffix.lower() in NEVER_SOUND):
-            plan.skipped.append(path)
-        elif not os.access(path, os.R_OK | os.X_OK * folder):
-            plan.jobs.append(Job(path, output))  # which will fail, and say why
-        elif has_sound(path):
-            plan.jobs.append(_job(path, output, suffix))
-        else:
-            (plan.repeated if folder else plan.skipped).append(path)
-
-
 def _into_folder(sources: Sequence[Path], target: Path, suffix: str | None) -> Plan:
-    plan = Plan(many=len(sources) > 1 or os.path.isdir(sources[0]))
+    several = len(sources) > 1
+    plan = Plan(many=several or os.path.isdir(sources[0]))
     for source in dict.fromkeys(sources):
-        if len(sources) > 1 and real(source) == real(target):
-            continue  # `tvf denoise * cleaned/`, run again
-        if os.path.isdir(source):
-            _add_folder(
-                plan, source, target / real(source).name if len(sources) > 1 else target, target, suffix
-            )
-        else:
+        if not os.path.isdir(source):
             plan.jobs.append(_job(source, target / source.name, suffix))
+            continue
+        if several and real(source) == real(target):  # `tvf denoise * cleaned/`, run again
+            continue
+        place = target / real(source).name if several else target
+        refuse_same(source, place)
+        for path in sorted(entries_below(source, but=target)):
+            folder = os.path.isdir(path)
+            if path != source and (path.name.startswith(".") or path.suffix.lower() in NEVER_SOUND):
+                plan.skipped.append(path)
+            elif not os.access(path, os.R_OK | os.X_OK if folder else os.R_OK) or has_sound(path):
+                plan.jobs.append(_job(path, place / path.relative_to(source), suffix))
+            else:
+                (plan.repeated if folder else plan.skipped).append(path)
     if not plan.jobs:
-        others = f", only {', '.join(path.name for path in plan.skipped[:10])}" if plan.skipped else ""
-        raise TvfError(f"{sources[0]}: holds no audio files{others}{' and more' * (len(plan.skipped) > 10)}")
-    plan.jobs, inputs = _distinct(plan.jobs), {real(job.source) for job in plan.jobs}
-    for job in plan.jobs:
-        if real(job.target) in inputs:
-            raise TvfError(
-                f"{job.target}: is an input too, and is never overwritten; choose another output folder"
-            )
+        names = textwrap.shorten(", ".join(path.name for path in plan.skipped), 300, placeholder=" and more")
+        raise PathError(sources[0], "holds no audio files" + (f", only {names}" if names else ""))
+    plan.jobs = _distinct(plan.jobs)
+    inputs = {real(job.source) for job in plan.jobs}
+    if clash := next((job.target for job in plan.jobs if real(job.target) in inputs), None):
+        raise PathError(clash, "is an input too, and is never overwritten; choose another output folder")
     return plan
 
 
@@ -187,33 +133,31 @@ def _one_file(source: Path, target: Path, suffix: str | None) -> Job:
     if suffix and target == PIPE:
         raise TvfError("--format is for files; a pipe carries WAV, or raw PCM with --raw")
     if suffix and FORMATS.get(target.suffix.lower()) != FORMATS[suffix]:
-        raise TvfError(
-            f"{target}: the name and --format disagree; leave one out, or end a folder's name with /"
-        )
-    unwritable = target.suffix.lower() == source.suffix.lower() not in (*FORMATS, "")
-    if not unwritable or PIPE in (source, target):
+        raise PathError(target, "the name and --format disagree; drop one, or end a folder's name with /")
+    if target == PIPE:
         return Job(source, target)
-    refuse_same(source, target)
-    return _job(source, target, None)
+    unwritable = source != PIPE and target.suffix.lower() == source.suffix.lower() not in (*FORMATS, "")
+    job = _job(source, target, None) if unwritable else Job(source, target)
+    for name in (target, job.target):
+        refuse_same(Path("/dev/stdin") if source == PIPE else source, name)
+    return job
 
 
-def make_plan(sources: Sequence[Path], target: Path, slash: bool = False, suffix: str | None = None) -> Plan:
-    """The jobs of one command. `slash` says that the output's name ended in one, and `suffix` is a format."""
-    several, piped = len(sources) > 1, PIPE in sources
-    a_folder = target != PIPE and (slash or target.is_dir() or bool(suffix and not target.suffix))
-    if piped and (several or a_folder):
+def make_plan(sources: Sequence[Path], target: Path, slash: bool = False, form: str | None = None) -> Plan:
+    """The jobs of one command. `slash` says that the output's name ended in one, and `form` is `--format`."""
+    suffix = None if form is None else "." + form.lower().lstrip(".")
+    if suffix and suffix not in FORMATS:
+        raise TvfError(f"unknown format '{form}'; {suggestion(suffix[1:], (each[1:] for each in FORMATS))}")
+    several = len(sources) > 1
+    to_folder = target != PIPE and (slash or target.is_dir() or bool(suffix and not target.suffix))
+    if PIPE in sources and (several or to_folder):
         raise TvfError("a pipe must be the only input, and its output a file or another pipe")
-    if not (several or a_folder or (not piped and sources[0].is_dir())):
+    if not (several or to_folder or (PIPE not in sources and sources[0].is_dir())):
         return Plan([_one_file(sources[0], target, suffix)], many=False)
-    if several and (
-        target == PIPE or target.is_file() or (target.suffix.lower() in NAMED_AS_SOUND and not a_folder)
-    ):
-        raise TvfError(f"{target}: there are several inputs, so the last name must be a folder")
-    if target == PIPE or target.is_file():
-        cause = (
-            "the input is a folder, so the output must be one too"
-            if sources[0].is_dir()
-            else "is not a folder"
-        )
-        raise TvfError(f"{target}: {cause}")
+    to_file = target == PIPE or target.is_file()
+    if several and (to_file or (target.suffix.lower() in NAMED_AS_SOUND and not to_folder)):
+        raise PathError(target, "there are several inputs, so the last name must be a folder")
+    if to_file:
+        why = "; the input is a folder, so the output must be one too" if sources[0].is_dir() else ""
+        raise PathError(target, f"is not a folder{why}")
     return _into_folder(sources, target, suffix)
