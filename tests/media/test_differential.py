@@ -1,10 +1,9 @@
 """At alpha 0, `tvf denoise` gives what FFmpeg decodes, or refuses a file that really is damaged.
 
-The long run is marked `release`. TVF_CASES sets its number of cases.
+The long run is marked `long`. TVF_CASES sets its number of cases.
 """
 
 import os
-import struct
 import subprocess
 from dataclasses import dataclass
 from random import Random
@@ -12,14 +11,12 @@ from random import Random
 import av
 import numpy as np
 import pytest
+from media_support import TAGGERS, read, reference
 from support import needs
-from test_files import read
 
 from tvf.errors import TvfError
 from tvf.media.formats import FORMATS
-from tvf.media.metadata import Extras
-from tvf.media.tags import id3
-from tvf.runtime.denoise_file import denoise_file
+from tvf.runtime.denoise_file import Choices, denoise_file
 
 pytestmark = needs("ffmpeg")
 ANY_RATE = (8000, 16_000, 22_050, 44_100, 48_000)
@@ -70,13 +67,6 @@ FILMS = (".mp4", ".mkv")
 BOXED = (".m4a", ".mov", ".mp4")
 TAGGABLE = (".wav", ".aiff", ".flac", ".ogg", ".mp3", ".wv", ".aac")
 UNMEASURED = (".aac", ".ac3", ".ts", ".ogg")  # which state no length, so a cut between packets cannot be seen
-APE_ITEM = struct.pack("<II", 6, 0) + b"Title\0Take 1"
-APE_TAG = APE_ITEM + b"APETAGEX" + struct.pack("<4I", 2000, len(APE_ITEM) + 32, 1, 0) + bytes(8)
-TAGGERS = {
-    "id3v2": lambda data: id3(Extras({"title": "Take 1"}), sealed=False) + data,
-    "id3v1": lambda data: data + b"TAGTake 1".ljust(128, b"\0"),
-    "ape": lambda data: data + APE_TAG,
-}
 
 
 @dataclass(frozen=True)
@@ -119,14 +109,6 @@ def encode(case, speech, path, seconds):
     return path
 
 
-def reference(path):
-    """Every sample that FFmpeg decodes, with none of our code."""
-    with av.open(path) as container:
-        to_float, channels = av.AudioResampler("dbl"), container.streams.audio[0].channels
-        frames = [done for frame in container.decode(audio=0) for done in to_float.resample(frame)]
-    return np.concatenate([np.empty((0, channels)), *(f.to_ndarray().reshape(-1, channels) for f in frames)])
-
-
 def edited(case, speech, folder):
     """The input, and the undamaged files whose sound it holds."""
     whole, source = (
@@ -163,7 +145,7 @@ def check(case, speech, folder):
     except (av.FFmpegError, IndexError, AttributeError):
         wanted = []  # the trim left nothing that FFmpeg itself can read
     try:
-        warnings = denoise_file(source, folder / "out.wav", 0.0, "plus")
+        warnings = denoise_file(source, folder / "out.wav", Choices(alpha=0))
     except TvfError as error:
         assert case.edit == "cut short" or not sum(map(len, wanted)), error
         assert "\n" not in str(error) and not (folder / "out.wav").exists()
@@ -184,7 +166,7 @@ def check(case, speech, folder):
             else 0
         )
     if case.suffix in FORMATS and len(y) > 2048:  # FFmpeg cannot recognise a bare stream of two frames
-        denoise_file(source, same := folder / f"out{case.suffix}", 0.0, "plus")
+        denoise_file(source, same := folder / f"out{case.suffix}", Choices(alpha=0))
         (z, again), rate = read(same), read(folder / "out.wav")[1].rate
         assert len(z) / again.rate >= len(y) / rate - 2048 / rate  # an encoder may take the place of a delay
 

@@ -7,16 +7,16 @@ import struct
 import numpy as np
 import pytest
 import soundfile
+from media_support import RATE, read, reference, save
+from mutagen.ogg import OggPage
 from support import needs, run
-from test_files import read
 
 from tvf.errors import TvfError
-from tvf.media import chunks
+from tvf.media.containers import WAV, Excerpt, check_whole, wav_format
 from tvf.media.formats import Report
-from tvf.media.pipes import read_wav
-from tvf.media.reading import open_audio
+from tvf.media.reading import open_audio, read_mono, read_wav
+from tvf.project import ASSETS
 
-RATE = 48_000
 UPDATE_HEADER = 0x1060  # libsndfile's command
 
 
@@ -59,7 +59,7 @@ def test_a_size_that_counts_the_header_is_no_truncation(tmp_path, second, excess
     data[40:44] = struct.pack("<I", 2 * RATE + excess)
     x, _, notes = read_bytes(tmp_path, data)
     assert np.array_equal(x[:, 0], second) and not notes
-    assert sum(map(len, read_wav(io.BytesIO(data)).blocks)) == RATE
+    assert sum(map(len, read_wav(io.BytesIO(data), Report()).blocks)) == RATE
 
 
 @pytest.mark.parametrize(
@@ -74,20 +74,20 @@ def test_a_size_that_counts_the_header_is_no_truncation(tmp_path, second, excess
 def test_what_follows_a_finished_wav_file_is_not_sound(tmp_path, second, trailer):
     x, _, notes = read_bytes(tmp_path, encoded(second) + trailer)
     assert len(x) == RATE and not notes
-    assert sum(map(len, read_wav(io.BytesIO(encoded(second) + trailer)).blocks)) == RATE
+    assert sum(map(len, read_wav(io.BytesIO(encoded(second) + trailer), Report()).blocks)) == RATE
 
 
 def test_a_pipe_is_read_past_a_stale_size_and_refused_when_short(second):
     data = encoded(second)
     with pytest.raises(TvfError, match="--salvage"):
-        list(read_wav(io.BytesIO(data[:-1000])).blocks)
+        list(read_wav(io.BytesIO(data[:-1000]), Report()).blocks)
     data[40:44] = struct.pack("<I", 20_000)
-    assert np.array_equal(np.concatenate(list(read_wav(io.BytesIO(data)).blocks))[:, 0], second)
+    assert np.array_equal(np.concatenate(list(read_wav(io.BytesIO(data), Report()).blocks))[:, 0], second)
 
 
 def test_a_wav_header_for_over_four_gigabytes_is_rf64(tmp_path):
     size = 5 * 2**30
-    head = chunks.header(chunks.WAV, b"RIFF....WAVE", [chunks.wav_format("PCM_16", RATE, 2, ())], size)
+    head = WAV.header(b"RIFF....WAVE", [wav_format("PCM_16", RATE, 2, ())], size)
     assert head[:4] == b"RF64" and struct.unpack_from("<QQQ", head, 20) == (
         len(head) + size - 8,
         size,
@@ -203,3 +203,76 @@ def test_lost_sound_is_refused_until_salvaged(tvf_command, refused, made, tmp_pa
     code, _, error = tvf_command("denoise", tmp_path / name, tmp_path / "out.flac", "--salvage")
     assert code == 0 and "took what is there" in error
     assert len(read(tmp_path / "out.flac")[0]) >= RATE
+
+
+@needs("ffmpeg")
+@pytest.mark.parametrize(
+    ("suffix", "cut"), [(".ogg", "-ss 1.3"), (".flac", "-ss 1.3"), (".flac", "-ss 0.5 -t 1")]
+)
+def test_a_file_trimmed_without_encoding_is_what_ffmpeg_decodes(tvf_command, tmp_path, noisy, suffix, cut):
+    whole, source = save(tmp_path / f"whole{suffix}", noisy), tmp_path / f"in{suffix}"
+    run("ffmpeg", *cut.split(), "-i", whole, "-c", "copy", source)
+    code, _, error = tvf_command("denoise", source, tmp_path / "out.wav", "--alpha", 0)
+    assert code == 0 and ("trimmed" in error) == ("-t" in cut)
+    np.testing.assert_allclose(read(tmp_path / "out.wav")[0], reference(source), atol=2e-5)
+    np.testing.assert_allclose(read_mono(source), reference(source)[:, 0], atol=1e-6)
+
+
+@needs("ffmpeg")
+def test_a_damaged_flac_file_never_passes_for_a_trimmed_one(tmp_path, noisy):
+    run("ffmpeg", "-i", save(tmp_path / "in.wav", noisy[:RATE]), path := tmp_path / "in.flac")
+    data = path.read_bytes()
+    for at in range(9000, len(data), 3001):
+        for damaged in (
+            data[:at],
+            data[:at] + bytes([data[at] ^ 4]) + data[at + 1 :],
+            data[:at] + data[at + 700 :],
+        ):
+            path.write_bytes(damaged)
+            with pytest.raises(TvfError, match="truncated|damaged|none of its flac"):
+                read(path)
+
+
+@pytest.mark.parametrize("length", [100, 3000, 9000, 20_000])
+def test_vorbis_on_one_page_has_its_exact_length(tmp_path, noisy, length):
+    assert len(read(save(tmp_path / "in.ogg", noisy[:length]))[0]) == length
+
+
+def test_training_data_keeps_libsndfiles_vorbis_samples():
+    path = ASSETS / "sample" / "noise" / "hum.ogg"
+    assert np.array_equal(read_mono(path), soundfile.read(path)[0].astype(np.float32))
+
+
+@pytest.mark.parametrize("subtype", ["PCM_S8", "PCM_16", "PCM_24"])
+def test_flac_keeps_its_depth(tmp_path, noisy, subtype):
+    x, recording = read(path := save(tmp_path / "in.flac", noisy[:9000], subtype=subtype))
+    assert recording.subtype == subtype and np.array_equal(x[:, 0], soundfile.read(path)[0])
+
+
+def test_an_ogg_stream_with_no_end_mark_keeps_its_length(tmp_path, second):
+    data = encoded(second[:40_001], format="OGG", subtype="OPUS")
+    last = page_starts(data)[-1]
+    page = OggPage(io.BytesIO(data[last:]))
+    page.last = False
+    x, _, notes = read_bytes(tmp_path, data[:last] + page.write())
+    assert len(x) == 40_001 and "no end mark" in notes[0]
+
+
+@needs("ffmpeg")
+def test_joined_mp4_and_wavpack_files_are_read_to_the_end(made, tmp_path):
+    for name in ("a.m4a", "a.wv"):
+        assert len(read_bytes(tmp_path, (made / name).read_bytes() * 2)[0]) == 4 * RATE
+
+
+def test_an_avi_file_is_checked_past_its_first_gigabyte():
+    first = b"RIFF\x10\0\0\0AVI LIST\4\0\0\0movi"
+    check_whole(Excerpt(io.BytesIO(first + first.replace(b"AVI ", b"AVIX"))), Report())
+    with pytest.raises(TvfError, match="promises 284 bytes, and 48 are there"):
+        check_whole(Excerpt(io.BytesIO(first + b"RIFF\xff\0\0\0AVIXLIST\xf0\0\0\0movi")), Report())
+
+
+@pytest.mark.parametrize("suffix", [".wav", ".flac", ".ogg", ".mp3"])
+def test_no_library_calls_back_into_python_for_an_ordinary_file(monkeypatch, tmp_path, second, suffix):
+    """Ctrl-C is lost inside such a call, and the library takes the failed read for the end of the file."""
+    monkeypatch.setattr(Excerpt, "readinto", None)
+    assert len(read_mono(save(tmp_path / f"in{suffix}", second))) == RATE

@@ -1,21 +1,27 @@
 """What went in comes out: the picture, the timing, the tags, the layout and the bit rate."""
 
 import json
+import shutil
 import subprocess
 import sys
+from contextlib import contextmanager
+from pathlib import Path
 
 import av
 import numpy as np
 import pytest
 import soundfile
+from media_support import RATE, TAGGERS, linux, names, posix, read, save
+from mutagen import flac, id3
 from support import needs, run
 
 import tvf
+from tvf.errors import TvfError
 from tvf.evaluation.metrics import si_sdr
-from tvf.media.own_output import is_ours
+from tvf.media.formats import FORMATS
+from tvf.media.tags import read_extras
+from tvf.runtime.denoise_file import Choices, denoise_file
 
-pytestmark = needs("ffmpeg", "ffprobe")
-RATE = 48_000
 TAGS = {"title": "Tïtle 日本", "artist": "A", "album_artist": "B", "track": "7/9", "mood": "calm"}
 CHAPTERS = [(0, "One"), (0.75, "Two")]
 
@@ -23,6 +29,8 @@ CHAPTERS = [(0, "One"), (0.75, "Two")]
 @pytest.fixture(scope="module")
 def stock(tmp_path_factory, noisy):
     """A folder with sound, a picture, a cover, subtitles, and tags with chapters."""
+    if not (shutil.which("ffmpeg") and shutil.which("ffprobe")):
+        pytest.skip("not installed: ffmpeg")
     folder = tmp_path_factory.mktemp("stock")
     soundfile.write(folder / "sound.wav", noisy[: 2 * RATE], RATE)
     (folder / "words.srt").write_text("1\n00:00:00,200 --> 00:00:01,000\nHello\n", encoding="utf-8")
@@ -128,7 +136,7 @@ def test_every_stream_of_a_film_comes_out(tvf_command, make, tmp_path, suffix, s
         ]
         return streams, [chapter["tags"]["title"] for chapter in found["chapters"]]
 
-    assert described(target) == described(source) and is_ours(target)
+    assert described(target) == described(source)
     assert not subprocess.run(["ffprobe", "-v", "error", target], capture_output=True).stderr
     assert [p for p in copied(target) if p[0] != "data"] == [p for p in copied(source) if p[0] != "data"]
     for track, rate in enumerate((RATE, 32_000)):
@@ -239,7 +247,7 @@ def test_each_channel_stays_with_its_speaker(tvf_command, make, tmp_path, layout
 def test_the_bit_rate_is_the_inputs_unless_one_is_given(tvf_command, make, tmp_path, suffix, own, asked):
     source, target = make(f"in{suffix}", f"-i sound.wav -b:a {own}k"), tmp_path / f"out{suffix}"
     for flags, wanted in (([], own), (["--bitrate", f"{asked}k"], asked)):
-        assert tvf_command("denoise", source, target, *flags) == (0, "", "")
+        assert tvf_command("denoise", source, target, "--overwrite", *flags) == (0, "", "")
         with av.open(target) as container:
             kbps = sum(packet.size for packet in container.demux()) * 8 / 2000
         assert kbps == pytest.approx(wanted, rel=0.2)
@@ -252,18 +260,193 @@ def test_format_resamples_where_it_must_and_says_so(tvf_command, make, tmp_path)
     assert soundfile.info(tmp_path / "out" / "in.opus").frames == 2 * RATE
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory as Linux reports it")
-def test_a_video_ten_times_as_long_takes_no_more_memory(make, tmp_path):
-    """The longer one holds 46 MB of picture, and 61 MB of samples as floats."""
+@pytest.mark.parametrize(
+    ("suffix", "subtype", "rate", "channels"),
+    [
+        (".wav", "PCM_U8", 8000, 1),
+        (".wav", "ULAW", 8000, 1),
+        (".wav", "PCM_16", 44_100, 2),
+        (".wav", "PCM_24", 96_000, 6),
+        (".wav", "PCM_32", 192_000, 1),
+        (".WAV", "FLOAT", 48_000, 2),
+        (".wav", "DOUBLE", 22_050, 1),
+        (".flac", "PCM_24", 44_100, 2),
+        (".aiff", "PCM_16", 32_000, 1),
+    ],
+)
+def test_lossless_files_keep_their_layout_and_alpha_zero_keeps_every_bit(
+    tvf_command, tmp_path, noisy, suffix, subtype, rate, channels
+):
+    source, target = tmp_path / f"in{suffix}", tmp_path / f"out{suffix}"
+    soundfile.write(source, np.outer(noisy[:50_001], np.linspace(0.9, 0.3, channels)), rate, subtype)
+    for alpha in (1, 0):
+        assert tvf_command("denoise", source, target, "--alpha", alpha, "--overwrite") == (0, "", "")
+        (x, _), (y, after) = read(source), read(target)
+        assert (after.rate, after.subtype, y.shape) == (rate, subtype, x.shape)
+        assert np.array_equal(x, y) == (alpha == 0)
+
+
+@needs("ffmpeg")
+@pytest.mark.parametrize(
+    ("suffix", "rate"),
+    [(".ogg", 44_100), (".opus", 48_000), (".mp3", 44_100), (".mp3", 16_000), (".m4a", 44_100)],
+)
+def test_lossy_files_keep_their_length_and_timing(tvf_command, refused, tmp_path, noisy, suffix, rate):
+    source, target = tmp_path / f"in{suffix}", tmp_path / f"out{suffix}"
+    run(
+        "ffmpeg",
+        "-i",
+        save(tmp_path / "in.wav", noisy[: 2 * RATE]),
+        "-ar",
+        rate,
+        "-ac",
+        2,
+        "-movflags",
+        "+faststart",
+        source,
+    )
+    assert tvf_command("denoise", source, target) == (0, "", "")
+    (x, _), (y, after) = read(source), read(target)
+    assert (after.rate, y.shape) == (rate, x.shape)
+    assert len(x) == pytest.approx(2 * rate, abs=rate / 1000)
+    assert si_sdr(tvf.denoise(x, rate)[:, 0], y[:, 0]) > 12
+
+    source.write_bytes(source.read_bytes()[: source.stat().st_size * 2 // 3])
+    refused("truncated", "denoise", source, tmp_path / "cut.wav")
+
+
+@pytest.mark.parametrize("length", [0, 1, 100])
+def test_tiny_files(tvf_command, tmp_path, noisy, length):
+    soundfile.write(tmp_path / "in.wav", noisy[:length], 44_100)
+    assert tvf_command("denoise", tmp_path / "in.wav", tmp_path / "out.wav")[0] == 0
+    assert soundfile.info(tmp_path / "out.wav").frames == length
+
+
+def test_clipping_and_repairs_are_announced(tvf_command, tmp_path, noisy):
+    loud = noisy * 8
+    loud[100] = np.nan
+    soundfile.write(tmp_path / "in.wav", loud, 48_000, "FLOAT")
+    code, _, error = tvf_command("denoise", tmp_path / "in.wav", tmp_path / "out.flac")
+    assert (code, "were clipped" in error, "1 NaN" in error) == (0, True, True)
+    np.testing.assert_allclose(
+        read(tmp_path / "out.flac")[0][:, 0], tvf.denoise(loud, 48_000).clip(-1, 1), atol=1e-5
+    )
+
+
+@pytest.mark.parametrize(("suffix", "tag"), [(".wav", "id3v2"), (".aiff", "id3v2"), (".mp3", "ape")])
+def test_a_tag_in_an_odd_place_is_kept(tvf_command, tmp_path, noisy, suffix, tag):
+    source, target = save(tmp_path / f"in{suffix}", noisy[:9001]), tmp_path / f"out{suffix}"
+    source.write_bytes(TAGGERS[tag](source.read_bytes()))
+    assert tvf_command("denoise", source, target) == (0, "", "")
+    assert len(read(target)[0]) == 9001 and read_extras(target).tags == {"title": "Take 1"}
+
+
+@contextmanager
+def largest_file(size):
+    import resource
+
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, before[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)
+
+
+@posix
+@pytest.mark.parametrize("suffix", [".ogg", ".flac", ".wav", ".aiff", ".opus", ".mp3", ".m4a", ".mka", ".wv"])
+def test_an_output_that_just_fails_to_fit_is_an_error(tmp_path, noisy, suffix):
+    source, target = save(tmp_path / "in.wav", noisy[:RATE]), tmp_path / f"out{suffix}"
+    denoise_file(source, target, Choices())
+    size = target.stat().st_size
+    target.unlink()
+    for short in (1, 100, 600, 2500, size - 10):
+        with pytest.raises(TvfError, match="writing failed|cannot write"), largest_file(size - short):
+            denoise_file(source, target, Choices())
+        assert names(tmp_path) == ["in.wav"]
+
+
+@pytest.mark.parametrize("suffix", FORMATS)
+def test_every_format_can_be_written_and_read(tvf_command, tmp_path, noisy, suffix):
+    target = tmp_path / f"out{suffix}"
+    assert tvf_command("denoise", save(tmp_path / "in.wav", noisy[:9000]), target) == (0, "", "")
+    assert 9000 <= len(read(target)[0]) <= 9000 + 2 * 1152
+    assert len(names(tmp_path)) == 2 and b"tvf:" not in target.read_bytes()
+
+
+@pytest.mark.parametrize("suffix", [".flac", ".ogg", ".mp3", ".m4a"])
+def test_no_samples_are_refused_where_the_format_needs_some(tmp_path, suffix):
+    target = tmp_path / f"out{suffix}"
+    try:
+        denoise_file(save(tmp_path / "in.wav", np.zeros(0)), target, Choices())
+    except TvfError as error:
+        assert "no samples" in str(error)
+    else:
+        assert soundfile.info(target).frames == 0
+
+
+@pytest.mark.parametrize(
+    "source", sorted((Path(__file__).parent / "released").iterdir()), ids=lambda p: p.name
+)
+def test_an_output_of_an_earlier_release_is_read_and_its_digest_dropped(tvf_command, tmp_path, source):
+    assert b"tvf:" in source.read_bytes()
+    for target in (tmp_path / source.name, tmp_path / "out.mka"):
+        assert tvf_command("denoise", source, target) == (0, "", "")
+        assert read_extras(target).tags == {"title": "Take 1"} and b"tvf:" not in target.read_bytes()
+    for path in (source, tmp_path / source.name):
+        x, recording = read(path)
+        assert len(x) == recording.rate // 4
+
+
+def test_id3_frames_that_ffmpeg_does_not_know_are_kept_beside_an_ape_tag(tvf_command, tmp_path, noisy):
+    source = save(tmp_path / "in.mp3", noisy[:9000])
+    source.write_bytes(TAGGERS["ape"](source.read_bytes()))
+    frames = [id3.POPM(email="a@example.org", rating=200), id3.TPE1(id3.Encoding.UTF8, ["A", "B"])]
+    tag = id3.ID3()
+    for frame in (*frames, id3.COMM(id3.Encoding.UTF8, "eng", "iTunSMPB", "the old delay")):
+        tag.add(frame)
+    tag.save(source)
+    assert tvf_command("denoise", source, tmp_path / "out.mp3") == (0, "", "")
+    kept = id3.ID3(tmp_path / "out.mp3")
+    assert sorted(kept) == ["POPM:a@example.org", "TIT2", "TPE1"]
+    assert [kept[frame.HashKey] for frame in frames] == frames
+
+
+def test_flac_keeps_repeated_tags_and_the_blocks_of_applications(tvf_command, tmp_path, noisy):
+    file = flac.FLAC(source := save(tmp_path / "in.flac", noisy[:9000]))
+    file["ARTIST"] = ["A", "B"]
+    file.metadata_blocks.append(block := flac.MetadataBlock(b"testdata"))
+    block.code = 2
+    file.save()
+    assert tvf_command("denoise", source, tmp_path / "out.flac") == (0, "", "")
+    kept = flac.FLAC(tmp_path / "out.flac")
+    assert kept["ARTIST"] == ["A", "B"] and b"testdata" in [each.write() for each in kept.metadata_blocks]
+
+
+def test_a_chunk_of_another_program_is_kept_or_named(tvf_command, tmp_path, noisy):
+    source = save(tmp_path / "in.wav", noisy[:9000])
+    source.write_bytes(source.read_bytes() + b"iXML\4\0\0\0<a/>")
+    assert tvf_command("denoise", source, tmp_path / "out.wav") == (0, "", "")
+    assert read_extras(tmp_path / "out.wav").chunks == [(b"iXML", b"<a/>")]
+    assert "no place for the chunks (iXML)" in tvf_command("denoise", source, tmp_path / "out.flac")[2]
+
+
+@linux
+def test_memory_does_not_grow_with_the_length_of_sound_or_video(make, tmp_path, noisy):
+    """The longer sound is 14 MB as stored. The longer video holds 46 MB of picture, and 61 MB of floats."""
     clip = make("clip.mkv", f"{BOTH} -s 160x120 -c:v rawvideo -pix_fmt yuv420p -c:a pcm_s16le -ac 1")
+    films = [make(f"{count}.mkv", f"-stream_loop {count - 1} -i {clip} -c copy") for count in (8, 80)]
+    sounds = [tmp_path / "1.wav", tmp_path / "15.wav"]
+    for path in sounds:
+        soundfile.write(path, np.resize(noisy, int(path.stem) * 60 * 8000), 8000)
     code = (
-        "import sys; from pathlib import Path; from tvf.runtime.denoise_file import denoise_file\n"
-        "for name in sys.argv[2:]:\n"
-        "    denoise_file(Path(name), Path(sys.argv[1]), 1.0, 'plus')\n"
+        "import sys; from pathlib import Path; from tvf.runtime.denoise_file import Choices, denoise_file\n"
+        "for path in map(Path, sys.argv[1:]):\n"
+        "    denoise_file(path, path.with_stem('out'), Choices())\n"
         "    print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
     )
-    films = [make(f"{count}.mkv", f"-stream_loop {count - 1} -i {clip} -c copy") for count in (8, 80)]
     tvf.denoise(np.zeros(9), RATE)  # compile first
-    short_kb, long_kb = map(int, run(sys.executable, "-c", code, tmp_path / "out.mkv", *films).split())
+    peaks_kb = [int(peak) for peak in run(sys.executable, "-c", code, *sounds, *films).split()]
+    assert soundfile.info(tmp_path / "out.wav").frames == 15 * 60 * 8000
     assert (tmp_path / "out.mkv").stat().st_size == pytest.approx(films[1].stat().st_size, rel=0.01)
-    assert long_kb < short_kb + 8000
+    assert peaks_kb[1] < min(400_000, peaks_kb[0] + 5000) and peaks_kb[3] < peaks_kb[2] + 8000
