@@ -11,20 +11,13 @@ import typer
 
 import tvf
 from tvf.commands import denoising, devices, say, scoring, study
-from tvf.commands.scoring import listen
-from tvf.commands.study import data
 from tvf.errors import TvfError
 
-app = typer.Typer(
-    help="A tiny, readable speech denoiser.",
-    add_completion=False,
-    pretty_exceptions_enable=False,
-    rich_markup_mode=None,
-)
+app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 for group in (denoising, devices, scoring, study):
     app.add_typer(group.commands)
-app.add_typer(data, name="data")
-app.add_typer(listen, name="listen")
+app.add_typer(study.data, name="data")
+app.add_typer(scoring.listen, name="listen")
 
 
 @app.command()
@@ -40,20 +33,12 @@ def course(folder: Annotated[Path, typer.Argument(help="Where to put the noteboo
     typer.echo(build_edition(folder))
 
 
-def _print_version(asked: bool) -> None:
-    if asked:
+@app.callback(invoke_without_command=True)
+def _common(version: Annotated[bool, typer.Option("--version", help="Show the version.")] = False) -> None:
+    """A tiny, readable speech denoiser."""
+    if version:
         typer.echo(f"tvf {tvf.__version__}")
         raise typer.Exit
-
-
-@app.callback()
-def _common(
-    version: Annotated[
-        bool,
-        typer.Option("--version", help="Show the version and exit.", callback=_print_version, is_eager=True),
-    ] = False,
-) -> None:
-    """Holds the options that come before any command."""
 
 
 def main() -> None:

@@ -3,16 +3,14 @@
 import hashlib
 import json
 import os
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from itertools import accumulate
 from pathlib import Path
-from typing import Any
 
-from tvf.errors import PathError, TvfError
+from tvf.errors import PathError
 
 ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+PLAIN = {"\N{NO-BREAK SPACE}": " ", "\N{MINUS SIGN}": "-", "\N{ZERO WIDTH SPACE}": "", "\x1a": ""}
 MAX_TEXT_BYTES = 1_000_000  # the project's own settings take a few kilobytes
 UNFINISHED: set[Path] = set()  # what `atomic` is writing, for a signal handler that exits without unwinding
 
@@ -28,13 +26,12 @@ def read_text(path: Path) -> str:
         raise PathError(path, f"cannot read it ({error.strerror})") from error
     if len(raw) > MAX_TEXT_BYTES:
         raise PathError(path, f"too large: the limit is {MAX_TEXT_BYTES / 1e6:g} MB")
-    text = charset_normalizer.from_bytes(raw, cp_isolation=ENCODINGS, threshold=1).best()
+    readings = charset_normalizer.from_bytes(raw, cp_isolation=ENCODINGS, threshold=1)
+    # They come best first, but the library can rank cp1252 above valid UTF-8.
+    text = min(readings, key=lambda reading: reading.encoding != "utf_8", default=None)
     if text is None:
         raise PathError(path, "is not text; save it as UTF-8")
-    plain = str.maketrans(
-        {"\N{NO-BREAK SPACE}": " ", "\N{MINUS SIGN}": "-", "\N{ZERO WIDTH SPACE}": "", "\x1a": ""}
-    )
-    return "\n".join(str(text).translate(plain).splitlines())
+    return "\n".join(str(text).translate(str.maketrans(PLAIN)).splitlines())
 
 
 @contextmanager
@@ -79,31 +76,3 @@ def file_digest(path: Path) -> str:
 def key_of(*parts: object) -> str:
     """A short cache key that changes whenever any of the JSON-compatible `parts` does."""
     return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:12]
-
-
-MAX_DEPTH = 32  # of lists and objects in JSON
-MAX_DIGITS = 100  # of one number
-
-
-def check_digits(text: str) -> None:
-    """Refuse text that holds an absurdly long number."""
-    if re.search(rf"(?<!\d)\d{{{MAX_DIGITS + 1}}}", text):
-        raise TvfError(f"a number is too long: the limit is {MAX_DIGITS} digits")
-
-
-def parse_json(text: str) -> Any:
-    """`json.loads`, within the limits on nesting and on numbers."""
-    outside_strings = re.sub(r'"(?:[^"\\]|\\.)*+"?', '""', text)
-    check_digits(outside_strings)
-    steps = (1 if bracket in "[{" else -1 for bracket in re.findall(r"[\[\]{}]", outside_strings))
-    if any(depth > MAX_DEPTH for depth in accumulate(steps)):
-        raise TvfError(f"the nesting is too deep: the limit is {MAX_DEPTH} levels")
-    return json.loads(text)
-
-
-@contextmanager
-def scratch(path: Path) -> Iterator[Path]:
-    """Yield a new, empty, hidden file beside `path`, which is gone after the block."""
-    with suppress(EOFError), atomic(path.with_name(os.urandom(6).hex())) as temporary:
-        yield temporary
-        raise EOFError

@@ -17,8 +17,8 @@ from media_support import RATE, linux, names, posix, read, save
 from support import TVF, needs, run
 
 import tvf
+from tvf.commands.denoising import parse_bit_rate
 from tvf.evaluation.metrics import si_sdr
-from tvf.media.formats import parse_bit_rate
 from tvf.media.reading import read_mono
 from tvf.models import weights
 from tvf.models.weights import weights_path

@@ -274,5 +274,6 @@ def test_an_avi_file_is_checked_past_its_first_gigabyte():
 @pytest.mark.parametrize("suffix", [".wav", ".flac", ".ogg", ".mp3"])
 def test_no_library_calls_back_into_python_for_an_ordinary_file(monkeypatch, tmp_path, second, suffix):
     """Ctrl-C is lost inside such a call, and the library takes the failed read for the end of the file."""
-    monkeypatch.setattr(Excerpt, "readinto", None)
+    monkeypatch.setattr(Excerpt, "tell", lambda _: pytest.fail("a library was given a Python file"))
+    monkeypatch.setattr(Excerpt, "seekable", Excerpt.tell)
     assert len(read_mono(save(tmp_path / f"in{suffix}", second))) == RATE

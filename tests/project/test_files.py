@@ -23,10 +23,18 @@ def test_a_folder_is_not_replaced(tmp_path):
         write_text(tmp_path, "")
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le"])
 def test_text_is_decoded_and_made_plain(tmp_path, encoding):
-    (tmp_path / "text").write_bytes("a\r\n−5".encode(encoding))
-    assert read_text(tmp_path / "text") == "a\n-5"
+    (tmp_path / "text").write_bytes("250,20\r\n500,−5".encode(encoding))
+    assert read_text(tmp_path / "text") == "250,20\n500,-5"
+
+
+@pytest.mark.parametrize(
+    ("text", "encoding"), [("a\n−5", "utf-8"), ("左耳,20", "utf-8"), ("Hörverlust,20", "cp1252")]
+)
+def test_valid_utf8_is_never_taken_for_a_code_page(tmp_path, text, encoding):
+    (tmp_path / "text").write_bytes(text.encode(encoding))
+    assert read_text(tmp_path / "text") == text.replace("−", "-")
 
 
 def test_text_past_the_limit_is_refused(tmp_path):

@@ -20,9 +20,7 @@ Alpha = Annotated[float, Option(help="How much to denoise, from 0 (not at all) t
 Model = Annotated[
     str, Option(metavar="NAME|PATH", help=f"The model: {', '.join(SHIPPED)}, or a weights file.")
 ]
-Settings = Annotated[
-    Path | None, Option(help="A settings file to use in place of the project's settings.ini.")
-]
+Settings = Annotated[Path | None, Option(help="A settings file to use in place of the project's own.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace files that exist, without asking.")]
 
 

@@ -2,7 +2,7 @@
 
 import glob
 import os
-import warnings
+import re
 from collections.abc import Iterable
 from contextlib import closing
 from pathlib import Path
@@ -12,10 +12,19 @@ import typer
 from tqdm import tqdm
 from typer import Argument, Option
 
-from tvf.commands import Alpha, Model, Overwrite, announcing_compilation, may_write, refuse_existing, say
+from tvf.commands import (
+    Alpha,
+    Model,
+    Overwrite,
+    announcing_compilation,
+    may_write,
+    refuse_existing,
+    say,
+    showing_warnings,
+)
 from tvf.errors import PathError, TvfError, require, suggestion
-from tvf.files import atomic, refuse_same
-from tvf.models.weights import DEFAULT_MODEL, weights_path
+from tvf.files import refuse_same
+from tvf.models.weights import DEFAULT_MODEL
 
 if TYPE_CHECKING:
     from tvf.media.jobs import Job, Plan
@@ -24,19 +33,32 @@ if TYPE_CHECKING:
 
 commands = typer.Typer()
 SHELL_EXPANDS = os.name != "nt"  # the shells of Windows leave wildcards to the program
-RAW = {
-    "u8": "PCM_U8",
-    "s16le": "PCM_16",
-    "s24le": "PCM_24",
-    "s32le": "PCM_32",
-    "f32le": "FLOAT",
-    "f64le": "DOUBLE",
-}
+RAW = {"u8": "PCM_U8", "s16le": "PCM_16", "s24le": "PCM_24", "s32le": "PCM_32"}
+RAW |= {"f32le": "FLOAT", "f64le": "DOUBLE"}
 Limit = Annotated[float | None, Option(metavar="DB", help="Never cut by more than this many decibels.")]
 NAMES_HELP = """The inputs (recordings, videos or folders), then the output. An output file's suffix sets its format.
 End the output with a slash to make it a folder. Use - for standard input or output."""
 RESIDUAL_HELP = """Write what was removed in place of the result, to listen for lost speech. Every model but studio
 also shifts the phase of the speech that it keeps, which leaks some of that speech into it."""
+BIT_RATE_HELP = "The bit rate of a lossy output, such as 128k. Default: the input's."
+FORMAT_HELP = "The format of the files in an output folder, such as flac. Default: each input's."
+JOBS_HELP = "How many files to denoise at once. Default: every core, if there is enough work."
+DURATION_HELP = "The excerpt's length. Default: to the end, or a minute of a long file."
+AUDIOGRAM_HELP = "The listener's hearing loss: mild, moderate, moderate_severe, or a CSV or JSON file."
+FITTED_HELP = "Where to write the winner's weights. A plot goes to OUT.fit.png."
+FITTABLE_HELP = "The model to fit: plus, live, or a weights file with their design."
+CLIPS_HELP = "How many noisy clips the search uses. As many others check the result."
+
+
+def parse_bit_rate(text: str) -> int:
+    """Bits a second, from 128k, 128 or 128000."""
+    found = re.fullmatch(r"(\d+(?:\.\d+)?) ?(k(?:b|bps|b/s|bit/s)?)?", text.strip().lower())
+    value = float(found[1]) if found else 0
+    if found and (found[2] or value < 4000):
+        value *= 1000
+    if not 4000 <= value <= 4e6:
+        raise TvfError(f"--bitrate must be from 4k to 4000k, such as 128k; got '{text}'")
+    return round(value)
 
 
 def _expanded(name: str) -> list[str]:
@@ -71,13 +93,10 @@ def _tell(plan: "Plan", outcomes: Iterable["Outcome"], left: list["Job"]) -> int
     for link in plan.repeated:
         say(f"skipped {link}, which links to a folder above it or to one that is done already")
     if plan.skipped:
-        say(
-            f"skipped {_files(len(plan.skipped))}, hidden or with no sound: {', '.join(map(str, plan.skipped))}"
-        )
+        names = ", ".join(map(str, plan.skipped))
+        say(f"skipped {_files(len(plan.skipped))}, hidden or with no sound: {names}")
     if left:
-        say(
-            f"left {_files(len(left))} that existed, such as {left[0].target}; add --overwrite to replace them"
-        )
+        say(f"left {_files(len(left))} that existed, such as {left[0].target}; --overwrite replaces them")
     if plan.many:
         typer.echo(f"Denoised {len(plan.jobs) - failed} of {_files(len(plan.jobs) + len(left))}.")
     return failed + len(left)
@@ -96,33 +115,19 @@ def denoise(
         bool, Option("--link", help="Give all channels the same filter, to keep the stereo image.")
     ] = False,
     limit: Limit = None,
-    bitrate: Annotated[
-        str | None,
-        Option(metavar="B", help="The bit rate of a lossy output, such as 128k. Default: the input's."),
-    ] = None,
-    format_name: Annotated[
-        str | None,
-        Option("--format", metavar="F", help="The format of a folder's files. Default: each input's."),
-    ] = None,
+    bitrate: Annotated[str | None, Option(metavar="B", help=BIT_RATE_HELP)] = None,
+    format_name: Annotated[str | None, Option("--format", metavar="F", help=FORMAT_HELP)] = None,
     salvage: Annotated[
         bool, Option("--salvage", help="Denoise the readable part of a damaged file.")
     ] = False,
     raw: Annotated[str | None, Option(help=f"Use raw PCM, not WAV, on pipes: {', '.join(RAW)}.")] = None,
     rate: Annotated[int, Option(help="The sample rate of --raw input, in Hz.")] = 48_000,
     channels: Annotated[int, Option(help="The number of channels in --raw input.")] = 1,
-    jobs: Annotated[
-        int,
-        Option(
-            metavar="N",
-            min=0,
-            help="How many files to do at once. Default: every core, if there is enough work.",
-        ),
-    ] = 0,
+    jobs: Annotated[int, Option(metavar="N", min=0, help=JOBS_HELP)] = 0,
     residual: Annotated[bool, Option("--residual", help=RESIDUAL_HELP)] = False,
     overwrite: Overwrite = False,
 ) -> None:
     """Clean up recordings, videos, folders of them, or a live pipe."""
-    from tvf.media.formats import parse_bit_rate
     from tvf.media.jobs import make_plan
     from tvf.runtime.denoise import check_options
     from tvf.runtime.denoise_file import Choices, carry_out
@@ -166,12 +171,7 @@ def explain(
     alpha: Alpha = 1.0,
     model: Model = DEFAULT_MODEL,
     start: Annotated[float, Option(metavar="SECONDS", help="Where the excerpt begins.")] = 0.0,
-    duration: Annotated[
-        float | None,
-        Option(
-            metavar="SECONDS", help="The excerpt's length. Default: to the end, or a minute of a long file."
-        ),
-    ] = None,
+    duration: Annotated[float | None, Option(metavar="SECONDS", help=DURATION_HELP)] = None,
     limit: Limit = None,
     overwrite: Overwrite = False,
 ) -> None:
@@ -194,75 +194,28 @@ def explain(
 
 @commands.command()
 def fit(
-    audiogram: Annotated[
-        str,
-        Argument(
-            metavar="AUDIOGRAM",
-            help="The listener's hearing loss: mild, moderate, moderate_severe, or a CSV or JSON file.",
-        ),
-    ],
-    target: Annotated[
-        Path,
-        Argument(
-            metavar="OUT.safetensors", help="Where to write the fitted weights. A plot goes to OUT.fit.png."
-        ),
-    ],
-    model: Annotated[
-        str,
-        Option(
-            metavar="NAME|PATH", help="The model to fit: plus, live, or a weights file with their design."
-        ),
-    ] = DEFAULT_MODEL,
+    audiogram: Annotated[str, Argument(metavar="AUDIOGRAM", help=AUDIOGRAM_HELP)],
+    target: Annotated[Path, Argument(metavar="OUT.safetensors", help=FITTED_HELP)],
+    model: Annotated[str, Option(metavar="NAME|PATH", help=FITTABLE_HELP)] = DEFAULT_MODEL,
     ear: Annotated[str | None, Option(help="left or right, if the audiogram file has both ears.")] = None,
     listener: Annotated[
-        str | None, Option(help="The listener's name, if the audiogram file has several listeners.")
+        str | None, Option(help="A name, if the audiogram file has several listeners.")
     ] = None,
-    speech: Annotated[
-        Path | None,
-        Option(metavar="DIR", help="Recordings of clean speech. Default: built-in synthetic speech."),
-    ] = None,
-    noise: Annotated[
-        Path | None, Option(metavar="DIR", help="Recordings of noise. Default: built-in synthetic noise.")
-    ] = None,
+    speech: Annotated[Path | None, Option(metavar="DIR", help="Clean speech. Default: synthetic.")] = None,
+    noise: Annotated[Path | None, Option(metavar="DIR", help="Noise. Default: synthetic.")] = None,
     prefer: Annotated[str, Option(help="What to favour: intelligibility or quality.")] = "intelligibility",
-    count: Annotated[
-        int | None,
-        Option(
-            "--clips",
-            min=2,
-            help="How many noisy clips the search uses. As many others check the result. Default: 12.",
-        ),
-    ] = None,
+    count: Annotated[int, Option("--clips", min=2, help=CLIPS_HELP)] = 12,
 ) -> None:
     """Find how strongly to denoise each band for one listener.
 
     The search maximises HASPI and HASQI, which predict intelligibility and quality for a hearing-aid
     wearer. The result is a prediction, not a clinical fitting.
     """
-    if target.suffix != ".safetensors":
-        raise PathError(target, "the output is a weights file, so its name must end in .safetensors")
-    refuse_same(weights_path(model), target)
     require("reproduce")
     from tvf.fitting.clips import fitting_clips
-    from tvf.fitting.search import fit_figure, fit_listener, fittable, summary
+    from tvf.fitting.search import write_fit
     from tvf.hearing.audiograms import load_audiogram
-    from tvf.plots import save_figure
 
-    with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+    with showing_warnings():
         _, levels = load_audiogram(audiogram, ear, listener)
-        refitting = fittable(model).architecture.strengths
-        clips = fitting_clips(speech, noise, count=count) if count else fitting_clips(speech, noise)
-    for warning in caught:
-        say(f"warning: {warning.message}")
-    if refitting:
-        say(f"{model} is already fitted; the new band strengths replace the old ones")
-    with atomic(target) as temporary:  # finds out now whether the place can be written to
-        result = fit_listener(levels, model, prefer=prefer, clips=clips)
-        result.weights.save(temporary)
-    typer.echo(summary(result, prefer))
-    if not (speech and noise):
-        say(
-            "this used the synthetic sample; a fit has been shown to help only with real --speech and --noise"
-        )
-    save_figure(fit_figure(result), picture := target.with_suffix(".fit.png"))
-    typer.echo(f"Wrote {target} and {picture}. To use the fit, pass the weights file to --model.")
+        typer.echo(write_fit(levels, model, target, prefer, fitting_clips(speech, noise, count)))

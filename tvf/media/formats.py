@@ -220,14 +220,3 @@ def bit_rate_for(codec: str, like: Recording) -> int:
         return like.bit_rate
     floor = LEAST_BIT_RATE if like.bit_rate else DEFAULT_BIT_RATE
     return max(like.bit_rate or 0, min(floor, 4 * like.rate) * like.channels)
-
-
-def parse_bit_rate(text: str) -> int:
-    """Bits a second, from 128k, 128 or 128000."""
-    found = re.fullmatch(r"(\d+(?:\.\d+)?) ?(k(?:b|bps|b/s|bit/s)?)?", text.strip().lower())
-    value = float(found[1]) if found else 0
-    if found and (found[2] or value < 4000):
-        value *= 1000
-    if not 4000 <= value <= 4e6:
-        raise TvfError(f"--bitrate must be from 4k to 4000k, such as 128k; got '{text}'")
-    return round(value)
