@@ -78,3 +78,8 @@ def test_the_official_model_learns_and_its_output_is_aligned(tmp_path, pair):
     treble = butter(8, 6_000, "high", fs=48_000, output="sos")
     before, after = (sosfilt(treble, audio) for audio in (pair[0], job.system().process(pair[0])))
     assert si_sdr(before, after) > si_sdr(before, np.roll(after, 480)) + 10
+
+
+def test_only_the_number_of_epochs_departs_from_the_official_settings():
+    text = retraining.official_settings(12)
+    assert "max_epochs = 12\n" in text and "model = deepfilternet3" in text

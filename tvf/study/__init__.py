@@ -1,5 +1,4 @@
-"""Runs experiments: the paper's, of which it writes a typed record, and your own.
+"""Our rerun of the paper's experiments, and `tvf.compare`.
 
 Start with `settings`, then `runs` for what is trained and `experiments` for what is scored.
-`your_training` and `your_comparison` are `tvf.train` and `tvf.compare`.
 """

@@ -1,13 +1,9 @@
-"""Gathers and measures everything but the scores that the figures and tables need.
+"""Gathers and measures everything but the scores that the report needs, so that it needs no corpus."""
 
-Figures and tables are drawn from stored results alone, so that they need no corpus. Besides the scores they
-need a record of the run, and the three panels of two clips. The record also says what produced each result.
-"""
-
-from collections.abc import Iterable
+from collections.abc import Callable
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -16,289 +12,228 @@ from tqdm import tqdm
 
 from tvf.data.corpora import unused_speakers
 from tvf.data.testsets import TESTS, Item
+from tvf.device import C_FAMILIES
 from tvf.device.cortex import measure, missing_packages
 from tvf.evaluation.cost import costs
+from tvf.evaluation.measures import mos_measure
 from tvf.evaluation.scores import Ledger
 from tvf.files import atomic, file_digest, key_of
 from tvf.filters.bands import SAMPLE_RATE, response_db
 from tvf.filters.rbj import equaliser, low_shelf
 from tvf.filters.stability import COUNTER_EXAMPLE, direct_form_step, growth_per_cycle, pole_radius
 from tvf.models.loading import load_model
-from tvf.models.paper import PaperModel
 from tvf.models.weights import read_weights
 from tvf.project import ASSETS, UNRECORDED, Origin
 from tvf.runtime.action import AXIS_HZ, action_of, spectrogram_db
+from tvf.study import results
 from tvf.study.experiments import Experiments, alpha_name
-from tvf.study.results import (
-    RUMBLE_HZ,
-    THIRDS_HZ,
-    Ablation,
-    KeyedDeviceCost,
-    Movement,
-    Poles,
-    Provenance,
-    Results,
-    RunRecord,
-    Sources,
-    Spectra,
-    StageCost,
-    Training,
-    Work,
-    read_record,
-    write_record,
-)
-from tvf.study.runs import ABLATIONS, ablations, repeats, runs, start_file, weight_name, weights_file
+from tvf.study.results import RUMBLE_HZ, THIRDS_HZ, KeyedDeviceCost, Movement, Poles, Spectra, StageCost
+from tvf.study.retraining import Retraining
+from tvf.study.runs import ABLATIONS, ablations, repeats, runs, start_file, weight_name
 from tvf.study.settings import Profile
 from tvf.training.keys import stored_recipe
 from tvf.training.loop import retrace
 
-# How far a model's frequency response moves from one frame to the next. The paper gives two reasons for its
-# FWP cell. One is size. The other is that a leaky state keeps the equaliser's curve from jumping, and so
-# avoids clicks. We measure that on validation mixtures. A frame's *movement* is the mean, over a logarithmic
-# frequency axis, of the size of the change in dB since the frame before. A click would come from a rare large
-# jump, so we give the 99th percentile as well as the mean.
+Keyed = TypeVar("Keyed", Poles, Movement, Spectra, KeyedDeviceCost | None)
 
 
-def frame_movements(model: PaperModel, audio: np.ndarray) -> np.ndarray:
-    """The movement in dB at each frame edge of one recording."""
-    with torch.no_grad():
-        sos = equaliser(*model.knobs(torch.tensor(audio, dtype=torch.float32)[None]))[0].numpy()
-    return np.abs(np.diff(response_db(sos, AXIS_HZ), axis=0)).mean(axis=1)
+def _kept(known: Keyed | None, key: str, measure: Callable[..., Keyed], *arguments: object) -> Keyed:
+    """A costly measurement: the one on record if it has this key of its inputs, or else a new one."""
+    return known if known and known.key == key else measure(*arguments, key)
 
 
-def movement(model: PaperModel, recordings: Iterable[np.ndarray]) -> Movement:
-    """The mean and the 99th percentile over all frames."""
-    steps = np.concatenate([frame_movements(model, audio) for audio in recordings])
-    return Movement(round(float(steps.mean()), 3), round(float(np.percentile(steps, 99)), 3))
+def _on_set(study: Experiments, known: Any, measure: Callable[..., Keyed], test: str, *models: str) -> Keyed:
+    """The same for a measurement of a set's files, or of what a model does to them."""
+    items = study.tests[test]
+    key = key_of(*[system.identity for system in study.models(models)], [item.key() for item in items])
+    return _kept(known, key, measure, items, *map(study.weights, models))
 
 
-def _earlier(out: Path) -> RunRecord | None:
-    """The record that an earlier run left here, whose costly measurements may still hold."""
-    return read_record(out / "data") if (out / "data" / "run.json").is_file() else None
-
-
-def worst_poles(items: list[Item], model: Path) -> Poles:
+def worst_poles(items: list[Item], model: Path, key: str = "") -> Poles:
     """The largest pole radius among all the sections that a model emits on a test, and their number."""
-    radii = (
-        pole_radius(action_of(item.read()[1], model=model).sos())
-        for item in tqdm(items, desc="poles", disable=None)
-    )
+    shown = tqdm(items, desc="poles", disable=None)
+    radii = (pole_radius(action_of(item.read()[1], model=model).sos()) for item in shown)
     worst, counts = zip(*((float(radius.max()), radius.size) for radius in radii))
-    return Poles(max(worst), sum(counts))
+    return Poles(max(worst), sum(counts), key)
+
+
+def movement(items: list[Item], weights: Path, key: str = "") -> Movement:
+    """How far the response of a model of the paper's family jumps between frames, over a logarithmic axis."""
+    model = load_model(weights).requires_grad_(False)
+    steps = []
+    for item in items:
+        sos = equaliser(*model.knobs(torch.tensor(item.read()[1], dtype=torch.float32)[None]))[0].numpy()
+        steps.extend(np.abs(np.diff(response_db(sos, AXIS_HZ), axis=0)).mean(axis=1))
+    return Movement(round(float(np.mean(steps)), 3), round(float(np.percentile(steps, 99)), 3), key)
 
 
 def _thirds(audio: np.ndarray) -> np.ndarray:
-    """The share of the power in each third of an octave. The first band reaches down to 0 Hz.
-
-    Where a test's noise lies decides how much an equaliser can do about it.
-    """
+    """The share of the power in each third of an octave. The first band reaches down to 0 Hz."""
     freq_hz, power = welch(audio, SAMPLE_RATE, nperseg=8192)
     band = np.searchsorted(THIRDS_HZ * 2 ** (1 / 6), freq_hz)
     return np.bincount(band, power)[: len(THIRDS_HZ)] / power.sum()
 
 
-def spectra(items: list[Item]) -> Spectra:
-    """The mean spectra of a test's speech and noise in dB, and the share of the noise that is rumble."""
-    speech, noise = np.mean(
-        [[_thirds(clean), _thirds(noisy - clean)] for clean, noisy in (i.read() for i in items)], axis=0
-    )
-    speech_db, noise_db = (np.round(10 * np.log10(x + 1e-9), 1).tolist() for x in (speech, noise))
-    return Spectra(speech_db, noise_db, round(float(noise[THIRDS_HZ < RUMBLE_HZ].sum()), 3), len(items))
+def spectra(items: list[Item], key: str = "") -> Spectra:
+    """The mean spectra of a test's speech and noise, which decide how much an equaliser can do."""
+    shares = [[_thirds(clean), _thirds(noisy - clean)] for clean, noisy in (item.read() for item in items)]
+    means = np.mean(shares, axis=0)
+    rumble = round(float(means[1, THIRDS_HZ < RUMBLE_HZ].sum()), 3)
+    speech_db, noise_db = np.round(10 * np.log10(means + 1e-9), 1).tolist()
+    return Spectra(speech_db, noise_db, rumble, len(items), key)
 
 
-def noise_spectra(experiments: Experiments) -> dict[str, Spectra]:
-    """`spectra` of the paper's test and of the everyday one. Those on record are kept while the files stay the same."""
-    known, found = earlier.spectra if (earlier := _earlier(experiments.out)) else {}, {}
-    for test in ("standard", *["everyday"] * bool(experiments.profile.everyday_clips)):
-        key = key_of([item.key() for item in experiments.tests[test]])
-        same = test in known and known[test].key == key
-        found[test] = known[test] if same else replace(spectra(experiments.tests[test]), key=key)
-    return found
+def noise_spectra(study: Experiments) -> dict[str, Spectra]:
+    known = study.recorded.get("spectra", {})
+    tests = [test for test in ("standard", "everyday") if study.tests[test]]
+    return {test: _on_set(study, known.get(test), spectra, test) for test in tests}
 
 
-def _movements(experiments: Experiments, known: dict[str, Movement]) -> dict[str, Movement]:
-    """The movement of the response is measured for the paper's model and for each variant that has another cell."""
-    profile, items, found = experiments.profile, experiments.tests["dev"], {}
-    others = [name for name in profile.variants if profile.recipes[name].architecture.paper_cell != "fwp"]
-    for name in (experiments.recipes[0], *others) if others else ():
-        key = key_of(experiments.model(name).identity, [item.key() for item in items])
-        if name in known and known[name].key == key:
-            found[name] = known[name]
-        else:
-            model = load_model(weights_file(profile, experiments.out, name))
-            found[name] = replace(movement(model, (item.read()[1] for item in items)), key=key)
-    return found
+def _counted(weights: Path, single: bool, key: str) -> KeyedDeviceCost | None:
+    return None if missing_packages() else KeyedDeviceCost(**asdict(measure(weights, single)), key=key)
 
 
-def device_costs(experiments: Experiments, known: dict[str, KeyedDeviceCost]) -> dict[str, KeyedDeviceCost]:
-    """What the exported C of each model takes on a Cortex-M4F.
-
-    The instruction counts need the ARM tools. Without them, counts that were stored for the same weights and
-    the same C are kept.
-    """
-    source, found = [file_digest(path) for path in sorted((ASSETS / "c").rglob("*.[ch]"))], {}
-    profile = experiments.profile
-    models = [name for name in profile.models if profile.recipes[name].architecture.kind.streams]
+def device_costs(study: Experiments) -> dict[str, KeyedDeviceCost]:
+    """What each model's C takes on a Cortex-M4F. Without the ARM tools, only the counts that still hold."""
+    profile = study.profile
+    known = study.recorded.get("device", {})
+    source = [file_digest(path) for path in sorted((ASSETS / "c").rglob("*.[ch]"))]
+    models = [name for name in profile.models if profile.recipes[name].architecture.family in C_FAMILIES]
+    found = {}
     for build in (*models, "paper --float") if profile.device else ():
-        name, key = build.split()[0], key_of(source, experiments.model(build.split()[0]).identity)
-        if build in known and known[build].key == key:
-            found[build] = known[build]
-        elif not missing_packages():
-            path = weights_file(experiments.profile, experiments.out, name)
-            found[build] = KeyedDeviceCost(**asdict(measure(path, single=build != name)), key=key)
+        name = build.split()[0]
+        key = key_of(source, study.model(name).identity)
+        if cost := _kept(known.get(build), key, _counted, study.weights(name), build != name):
+            found[build] = cost
     return found
 
 
-def _write_example(item: Item, model: Path, path: Path) -> None:
-    """The three panels of one clip, rounded to whole decibels."""
-    action = action_of(item.read()[1], model=model)
+def _write_clip(study: Experiments, name: str, item: Item, model: str) -> str:
+    """Store the three panels of one clip, rounded to whole decibels."""
+    action = action_of(item.read()[1], model=study.weights(model))
     panels = np.stack([spectrogram_db(action.noisy), action.curve_db(), spectrogram_db(action.output)])
-    with atomic(path) as temporary, temporary.open("wb") as stream:
+    with atomic(study.out / "data" / f"{name}.npy") as temporary, temporary.open("wb") as stream:
         np.save(stream, np.rint(panels).clip(-128, 127).astype(np.int8))
-
-
-def _example(experiments: Experiments) -> str:
-    """The second clip shows the default model at work. It is a validation mixture at 5 dB, the one with the
-    least rumble in its noise.
-    """
-    profile, out = experiments.profile, experiments.out
-    item = next(item for item in experiments.tests["hard_-5"] if item.name == experiments.subset[0])
-    _write_example(item, weights_file(profile, out, "paper"), out / "data" / "example.npy")
     return item.name
 
 
-def _showcase(experiments: Experiments) -> str:
-    profile, out = experiments.profile, experiments.out
-    candidates = [item for item in experiments.tests["dev"] if item.snr_db == 5 and "plus" in profile.models]
-    if not candidates:
-        return ""
-    item = min(candidates, key=lambda item: spectra([item]).rumble)
-    _write_example(item, weights_file(profile, out, "plus"), out / "data" / "showcase.npy")
-    return item.name
-
-
-def trainings(profile: Profile, out: Path, known: dict[str, Training]) -> dict[str, Training]:
-    """How each run was trained. `paper` has the entry of the run whose weights it holds.
-
-    Weights that hold no trace of their first steps are given one here, by repeating those steps once.
-    """
-    found: dict[str, Training] = {}
-    for name, run in runs(profile).items():
-        stored, pools = read_weights(weights_file(profile, out, name)).training, run.corpus.train
-        traces = [other.trace for other in (*known.values(), *found.values()) if other.key == stored["key"]]
-        trace = next(filter(None, [stored.get("trace"), *traces]), None)
-        found[name] = Training(
+def _trainings(study: Experiments) -> dict[str, results.Training]:
+    """How each run was trained. Old weights with no trace of their first steps repeat those steps, once."""
+    traces = {known.key: known.trace for known in study.recorded.get("training", {}).values()}
+    found = {}
+    for name, run in runs(study.profile).items():
+        stored = read_weights(study.weights(name)).training
+        trace = stored.get("trace") or traces.get(stored["key"])
+        trace = trace or retrace(run.resolved(), run.corpus, start_file(study.profile, study.out, run))
+        found[name] = results.Training(
             **{field: stored[field] for field in ("key", "steps", "best_step", "seconds", "curve", "corpus")},
             recipe=stored_recipe(stored["recipe"]),
-            trace=trace or retrace(run.resolved(), run.corpus, start_file(profile, out, run)),
-            speech_s=float(pools.speech.seconds),
-            noise_s=float(pools.noise.seconds),
-            speakers=len(pools.speech.groups),
+            trace=trace,
+            speech_s=float(run.corpus.train.speech.seconds),
+            noise_s=float(run.corpus.train.noise.seconds),
+            speakers=len(run.corpus.train.speech.groups),
         )
-    key = read_weights(weights_file(profile, out, "paper")).training["key"]
-    return found | {"paper": next(training for training in found.values() if training.key == key)}
+    return found
 
 
-def _provenance(experiments: Experiments) -> Provenance:
-    """Many results come from the same code, so each origin is listed once, and a result gives its numbers in
-    that list.
-    """
+def _provenance(study: Experiments) -> dict[str, object]:
+    """What made each model and each score file. Each origin is listed once, and a result gives its places."""
     origins: list[Origin] = []
 
-    def entry(told: dict[str, Any]) -> Work:
-        sources = told.get("origins", [UNRECORDED])
-        origins.extend(origin for origin in sources if origin not in origins)
-        return Work([origins.index(origin) for origin in sources], round(told.get("cpu_seconds", 0.0), 1))
+    def entry(told: dict[str, Any]) -> dict[str, object]:
+        own = told.get("origins", [UNRECORDED])
+        origins.extend(origin for origin in own if origin not in origins)
+        return {"origins": [*map(origins.index, own)], "cpu_seconds": round(told.get("cpu_seconds", 0.0), 1)}
 
-    files = {weights_file(experiments.profile, experiments.out, name) for name in runs(experiments.profile)}
-    models = {path.stem: entry(read_weights(path).training) for path in sorted(files)}
-    folders = sorted(path for path in (experiments.out / "data" / "scores").glob("*") if path.is_dir())
-    scores = {
-        f"{path.name}/{name}": entry(told) for path in folders for name, told in Ledger(path).entries.items()
-    }
-    return Provenance(origins, models, scores)
+    files = sorted({study.weights(name) for name in runs(study.profile)})
+    models = {path.stem: entry(read_weights(path).training) for path in files}
+    ledgers = {path.name: Ledger(path).entries for path in sorted(study.scores.glob("*/"))}
+    scores = {f"{test}/{name}": entry(told) for test in ledgers for name, told in ledgers[test].items()}
+    return {"origins": origins, "models": models, "scores": scores}
 
 
-def _sources(speech: tuple[str, ...], noise: tuple[str, ...]) -> Sources:
-    return Sources(*(", ".join(Path(entry).name for entry in entries) for entries in (speech, noise)))
+def _names(entries: tuple[str, ...]) -> str:
+    return ", ".join(Path(entry).name for entry in entries)
 
 
 def _change(profile: Profile, name: str) -> str:
     """The settings in which a variant's shape differs from the paper's model, as a user would write them."""
     usual, shape = (asdict(profile.recipes[each].architecture) for each in ("paper", name))
-    changed = [field for field in shape if shape[field] != usual[field]]
+    changed = [field for field in shape if shape[field] != usual.get(field)]
     if "paper_cell" in changed:  # two cells can be compared only at a stated width
         changed = list(dict.fromkeys(["paper_cell", "width", *changed]))
     return ", ".join(f"{field.removeprefix('paper_')} {shape[field]}" for field in changed) or name
 
 
-def _costs(profile: Profile, out: Path, name: str) -> dict[str, StageCost]:
-    counted = costs(load_model(weights_file(profile, out, name)))
-    return {stage: StageCost(*cost) for stage, cost in counted.items()}
+def stage_costs(study: Experiments, name: str) -> dict[str, StageCost]:
+    return {stage: StageCost(*cost) for stage, cost in costs(load_model(study.weights(name))).items()}
 
 
-def so_far(experiments: Experiments) -> Results:
-    """The results of a run whose models are trained, with whatever has been scored. Nothing is written."""
-    profile, out, earlier = experiments.profile, experiments.out, _earlier(experiments.out)
-    trained = trainings(profile, out, earlier.training if earlier else {})
-    names = {r.test: [item.name for item in experiments.tests[r.test]] for r in experiments.requests()}
-    compared = [test for test in (*TESTS, "everyday") if test in names]
-    record = RunRecord(
+def _fit(study: Experiments, listener: str) -> results.ListenerFit:
+    strengths = list(read_weights(study.weights(f"fit_{listener}")).architecture.strengths)
+    return results.ListenerFit(**study.fits[listener], strengths=strengths, other=study.least_like(listener))
+
+
+def so_far(study: Experiments) -> results.RunRecord:
+    """The record of a run whose models are trained, without the last measurements. Nothing is written."""
+    profile = study.profile
+    names = {test: [item.name for item in study.tests[test]] for test in study.work()}
+    trained = _trainings(study)
+    key = read_weights(study.weights("paper")).training["key"]
+    chosen = next(name for name in study.recipes if trained[name].key == key)
+    ablated = {name: change for name, (change, _) in zip(ablations(profile), ABLATIONS.values())}
+    varied = {name: _change(profile, name) for name in profile.variants}
+    return results.RunRecord(
         profile=profile.name,
         test=Path(profile.test).name,
         files=names["standard"],
-        subset=experiments.subset,
-        small_subset=experiments.tests.small_subset,
+        subset=study.tests.subset,
+        small_subset=study.tests.small_subset,
         validation=[f"{number:03}" for number in range(profile.ablation_clips)],
         items={test: files for test, files in names.items() if test not in (*TESTS, "validation")},
         remix=profile.remix,
-        everyday=_sources(profile.everyday_speech, profile.everyday_noise),
-        dev=_sources(profile.dev_speech, profile.dev_noise),
-        systems={test: [system.name for system in experiments.compared(test)] for test in compared},
-        mos=experiments.mos.columns[0].split("_")[0],
-        missing=[name for name, system in experiments.baselines.items() if system is None],
+        everyday=results.Sources(_names(profile.everyday_speech), _names(profile.everyday_noise)),
+        dev=results.Sources(_names(profile.dev_speech), _names(profile.dev_noise)),
+        systems={test: [row.name for row in study.compared(test)] for test in study.external},
+        mos=mos_measure().columns[0].split("_")[0],
+        missing=[name for name, system in study.baselines.items() if system is None],
         alphas={alpha_name(alpha): alpha for alpha in sorted(profile.alphas)},
         loss_weights={weight_name(weight): weight for weight in sorted(profile.loss_weights)},
-        recipes=experiments.recipes,
-        chosen=next(name for name in experiments.recipes if trained[name].key == trained["paper"].key),
+        recipes=study.recipes,
+        chosen=chosen,
         probes=list(profile.probes),
         seeds={name: list(further) for name, further in repeats(profile).items()},
-        listeners=experiments.fits.summary(),
-        training=trained,
-        costs={name: _costs(profile, out, name) for name in profile.models},
-        ablations={
-            name: Ablation(change, _costs(profile, out, name))
-            for name, (change, _) in zip(ablations(profile), ABLATIONS.values())
-        },
-        variants={
-            name: Ablation(_change(profile, name), _costs(profile, out, name)) for name in profile.variants
-        },
-        retrained=experiments.retraining.record() if experiments.retraining else None,
+        listeners={name: _fit(study, name) for name in profile.listeners},
+        training=trained | {"paper": trained[chosen]},
+        costs={name: stage_costs(study, name) for name in profile.models},
+        ablations={name: results.Ablation(ablated[name], stage_costs(study, name)) for name in ablated},
+        variants={name: results.Ablation(varied[name], stage_costs(study, name)) for name in varied},
+        retrained=Retraining(profile, study.out).record() if profile.retrain else None,
         recognisers=list(profile.recognisers),
         half_strength=list(profile.half_strength),
         unused_speakers=unused_speakers(profile.speech),
     )
-    return Results(out / "data", record)
 
 
-def record(experiments: Experiments) -> None:
-    """Write `data/run.json` and the example clips beside the scores."""
-    items, earlier = experiments.tests["standard"], _earlier(experiments.out)
-    key = key_of(experiments.model("paper").identity, [item.key() for item in items])
-    if not (poles := earlier.poles if earlier else None) or poles.key != key:
-        poles = replace(
-            worst_poles(items, weights_file(experiments.profile, experiments.out, "paper")), key=key
-        )
+def record(study: Experiments) -> None:
+    """Write `data/run.json` and two clips. The showcase is the validation mixture at 5 dB with the least rumble."""
+    example = next(item for item in study.tests["hard_-5"] if item.name == study.tests.subset[0])
+    candidates = [item for item in study.tests["dev"] if item.snr_db == 5 and "plus" in study.profile.models]
+    showcase = min(candidates, key=lambda item: spectra([item]).rumble, default=None)
     switched = low_shelf(*torch.tensor(COUNTER_EXAMPLE).T).numpy()
+    known = study.recorded.get("movement", {})
+    partial = so_far(study)
+    cells = [name for name, variant in partial.variants.items() if variant.change.startswith("cell")]
+    moving = [study.recipes[0], *cells] if cells else []  # the paper says that its cell moves the least
     finished = replace(
-        so_far(experiments).record,
-        example=_example(experiments),
-        showcase=_showcase(experiments),
-        poles=poles,
+        partial,
+        example=_write_clip(study, "example", example, "paper"),
+        showcase=_write_clip(study, "showcase", showcase, "plus") if showcase else "",
+        poles=_on_set(study, study.recorded.get("poles"), worst_poles, "standard", "paper"),
         switching_growth=growth_per_cycle([direct_form_step(sos) for sos in switched]),
-        movement=_movements(experiments, earlier.movement if earlier else {}),
-        spectra=noise_spectra(experiments),
-        device=device_costs(experiments, earlier.device if earlier else {}),
-        provenance=_provenance(experiments),
+        movement={name: _on_set(study, known.get(name), movement, "dev", name) for name in moving},
+        spectra=noise_spectra(study),
+        device=device_costs(study),
+        provenance=_provenance(study),
     )
-    write_record(finished, experiments.out / "data")
+    results.write_record(finished, study.out / "data")

@@ -5,97 +5,27 @@ cannot differ on what a score file should hold.
 """
 
 import json
-import shutil
-from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from itertools import product, starmap
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from tvf.data.testsets import READINGS, Item
+from tvf.data.testsets import READINGS, TESTS, Item
 from tvf.errors import TvfError
-from tvf.evaluation import scoring
-from tvf.evaluation import scoring as systems
-from tvf.evaluation.measures import (
-    PESQ,
-    Listeners,
-    Measure,
-    hearing_measure,
-    measures_of,
-    mos_measure,
-    word_measures,
-)
+from tvf.evaluation import measures, scoring
+from tvf.evaluation.measures import PESQ, Measure, hearing_measure, mos_measure
 from tvf.evaluation.scores import BASELINES, RETRAINED, SMALL_BASELINES, metrics_on, read_scores
-from tvf.evaluation.scoring import CLEAN, UNPROCESSED, System, Wish, model_system
-from tvf.files import atomic, file_digest, write_text
+from tvf.evaluation.scoring import CLEAN, UNPROCESSED, System, Task
+from tvf.files import write_text
 from tvf.fitting.search import fit_listener
 from tvf.hearing.audiograms import STANDARD
-from tvf.models.weights import read_weights
 from tvf.project import origin
-from tvf.study.results import ListenerFit
+from tvf.study.results import read_record
 from tvf.study.retraining import Retraining
-from tvf.study.runs import ablations, repeats, run_name, runs, set_aside, weight_name, weights_file
+from tvf.study.runs import ablations, install, repeats, run_name, runs, weight_name, weights_file
 from tvf.study.settings import HARD_SNRS_DB, TONES_DB, Material, Profile
-
-# The default model, fitted to each of a profile's audiograms. A fit is searched on the embedded sample, as
-# `tvf fit` does by default, and only then meets the everyday test. It is stored beside the models, and
-# searched again when `plus` changes.
-
-
-class Fits:
-    """The fits of one profile. `data/models/fits.json` holds what their weights files must not: whose they are."""
-
-    def __init__(self, profile: Profile, out: Path) -> None:
-        self.listeners, self.plus = profile.listeners, weights_file(profile, out, "plus")
-        self.index = out / "data" / "models" / "fits.json"
-        self.found: dict[str, Any] = (
-            json.loads(self.index.read_text(encoding="utf-8")) if self.index.is_file() else {}
-        )
-
-    def path(self, listener: str) -> Path:
-        """Where a listener's weights live."""
-        return self.index.with_name(f"fit_{listener}.safetensors")
-
-    def search(self) -> None:
-        """Fit each listener who has no fit of today's plus."""
-        for listener in self.listeners:
-            key = model_system("plus", self.plus).identity
-            if self.found.get(listener, {}).get("key") != key or not self.path(listener).is_file():
-                fit = fit_listener(STANDARD[listener], self.plus)
-                fit.weights.save(self.path(listener))
-                self.found[listener] = {"key": key, "alpha": fit.alpha, "origin": origin()}
-                write_text(self.index, json.dumps(self.found, indent=1) + "\n")
-
-    def other(self, listener: str) -> str:
-        """The listener whose audiogram is least like this one's."""
-        return max(
-            self.listeners, key=lambda name: np.abs(STANDARD[name].levels - STANDARD[listener].levels).sum()
-        )
-
-    def systems(self, listener: str) -> list[System]:
-        """A listener's best single alpha, their fit, and another's."""
-        single = model_system(f"alpha_for_{listener}", self.plus, self.found[listener]["alpha"])
-        return [
-            single,
-            *(model_system(f"fit_{name}", self.path(name)) for name in (listener, self.other(listener))),
-        ]
-
-    def summary(self) -> dict[str, ListenerFit]:
-        """What each search found."""
-        return {
-            name: ListenerFit(
-                **self.found[name],
-                other=self.other(name),
-                strengths=list(read_weights(self.path(name)).architecture.strengths),
-            )
-            for name in self.listeners
-        }
-
-
-CALIBRATED_HARD = ("hard_-5", "hard_0")
-CHECKS = ("rnnoise", "gtcrn")  # the baselines whose weights are the paper's
 
 
 def alpha_name(alpha: float) -> str:
@@ -103,8 +33,7 @@ def alpha_name(alpha: float) -> str:
     return {0.0: "unprocessed", 1.0: "paper"}.get(alpha, f"alpha_{alpha:g}")
 
 
-@dataclass(frozen=True)
-class Request:
+class Request(NamedTuple):
     """Score these systems by these measures, on the named files of a set or on all of them."""
 
     test: str
@@ -113,223 +42,180 @@ class Request:
     files: Collection[str] | None = None
 
 
-class Cast:
-    """The systems of one profile, with its weights under `out`.
-
-    The systems and the measures that the requests are made of.
-    """
+class Experiments:
+    """The evaluation of one profile, with its weights and its scores under `out`."""
 
     def __init__(self, profile: Profile, out: Path) -> None:
-        self.profile, self.out, self.tests = profile, out, Material(profile)
-        self.subset = self.tests.subset
-        self.mos, self.hearing = mos_measure(), hearing_measure()
-        self.calibrated = hearing_measure("moderate", "calibrated")
-        self.baselines = {name: systems.baseline_system(name) for name in profile.baselines}
-        self.retraining = Retraining(profile, out) if profile.retrain else None
-        self.baselines |= {RETRAINED: self.retraining.system()} if self.retraining else {}
+        self.profile = profile
+        self.out = out
+        self.scores = out / "data" / "scores"
+        self.tests = Material(profile)
         self.recipes = [run_name(profile, "paper"), *profile.rivals]  # of the paper's model
-        self.fits = Fits(profile, out)
+        self.baselines = {name: scoring.baseline_system(name) for name in profile.baselines}
+        if profile.retrain:
+            self.baselines[RETRAINED] = Retraining(profile, out).system()
+        self.external = self._external()
+        self._fits_file = out / "data" / "models" / "fits.json"  # a fit's weights must not say whose it is
+        self.fits = json.loads(self._fits_file.read_bytes()) if self._fits_file.is_file() else {}
+        self.recorded = vars(read_record(out / "data")) if (out / "data" / "run.json").is_file() else {}
 
-    def model(self, name: str) -> System:
-        """One of the profile's runs."""
-        return systems.model_system(name, weights_file(self.profile, self.out, name))
-
-    @cached_property
-    def external(self) -> list[System]:
-        """The folders of outputs that join the comparison."""
-        entries = [[part.strip() for part in entry.split(":", 1)] for entry in self.profile.external]
-        for name, _ in entries:
-            if name in (*runs(self.profile), "paper", *BASELINES, RETRAINED, CLEAN.name, UNPROCESSED.name):
+    def _external(self) -> dict[str, list[System]]:
+        """For each test, the outputs made elsewhere. A folder with no test's subfolder is the standard test."""
+        found: dict[str, list[System]] = {test: [] for test in (*TESTS, "everyday") if self.tests[test]}
+        for entry in self.profile.external:
+            name, place = map(str.strip, entry.split(":", 1))
+            if name in (*runs(self.profile), *BASELINES, RETRAINED, "paper", "clean", "unprocessed"):
                 raise TvfError(f"an external system cannot be called '{name}', which is taken")
-        return [systems.folder_system(name, Path(folder).expanduser()) for name, folder in entries]
+            top = Path(place).expanduser()
+            folders = {test: top / test for test in found if (top / test).is_dir()} or {"standard": top}
+            for test, folder in folders.items():
+                found[test].append(scoring.folder_system(name, folder, self.tests[test]))
+        return found
 
-    def compared(self, test: str) -> list[System]:
+    def weights(self, run: str) -> Path:
+        return weights_file(self.profile, self.out, run)
+
+    def model(self, run: str, alpha: float = 1.0, name: str = "") -> System:
+        return scoring.model_system(name or run, self.weights(run), alpha)
+
+    def models(self, runs: Iterable[str]) -> list[System]:
+        return [self.model(run) for run in runs]
+
+    def _with_baselines(self, names: Iterable[str]) -> list[System]:
+        return [UNPROCESSED, *filter(None, map(self.baselines.get, names))]
+
+    def compared(self, test: str, models: Iterable[str] | None = None) -> list[System]:
         """The rows of a table: no processing, the baselines, outputs from elsewhere, and our models."""
-        wanted = {(item.snr_db, item.name) for item in self.tests[test]}
-        external = [system for system in self.external if not wanted.isdisjoint(system.outputs or ())]
-        return [
-            UNPROCESSED,
-            *filter(None, self.baselines.values()),
-            *external,
-            *map(self.model, self.profile.models),
-        ]
+        ours = self.models(models or self.profile.models)
+        return [*self._with_baselines(self.baselines), *self.external[test], *ours]
 
+    def least_like(self, listener: str) -> str:
+        """The listener whose audiogram is furthest from this one's."""
+        own = STANDARD[listener].levels
+        return max(self.profile.listeners, key=lambda name: np.abs(STANDARD[name].levels - own).sum())
 
-def _measures_on(test: str) -> list[Measure]:
-    """The readings of the hard test come first, so that one can be adopted before any model of ours meets that
-    test.
-    """
-    return measures_of(metrics_on(test))
+    def comparisons(self) -> Iterator[Request]:
+        """The main tables. The readings of the hard test come first, before any model of ours meets it."""
+        profile = self.profile
+        hearing = hearing_measure("moderate", "default")
+        calibrated = hearing_measure("moderate", "calibrated")
+        for reading in READINGS if profile.reading_files else ():
+            yield Request(f"reading_{reading}", self._with_baselines(["rnnoise", "gtcrn"]), [PESQ, hearing])
+        rows = self.compared("standard")
+        recipes = self.models(self.recipes)
+        yield Request("standard", [*rows, *recipes], _usual("standard"))
+        yield Request("standard", [CLEAN, *rows, *recipes], [hearing])
+        others = [hearing_measure(listener, "default") for listener in ("mild", "moderate_severe")]
+        yield Request("standard", [CLEAN, *rows], [*others, calibrated], self.tests.subset)
+        for test, snr_db in HARD_SNRS_DB.items():
+            yield Request(test, self.compared(test), [PESQ, hearing], self.tests.subset)
+            if snr_db <= 0:
+                yield Request(test, self.compared(test), [calibrated], self.tests.small_subset)
+        if not profile.everyday_clips:
+            return
+        yield Request("everyday", self.compared("everyday"), [*_usual("everyday"), calibrated])
+        halves = [self.model(name, 0.5, f"{name}_half") for name in profile.half_strength]
+        yield Request("everyday", halves, [*_usual("dev"), calibrated])
+        if profile.recognisers:
+            rows = [*self._with_baselines(["gtcrn"]), *self.models(profile.models), *halves]
+            files = [item.name for item in self.tests["everyday"][: profile.transcribed_clips or None]]
+            words = measures.word_measures(measures.Listeners(recognisers=profile.recognisers))
+            yield Request("everyday", rows, words, files)
+        for listener in filter(self.fits.get, profile.listeners):
+            single = self.model("plus", self.fits[listener]["alpha"], f"alpha_for_{listener}")
+            fits = self.models(f"fit_{name}" for name in (listener, self.least_like(listener)))
+            rows = [*self.compared("everyday", ["plus"]), single, *fits]
+            yield Request("everyday", rows, [hearing_measure(listener, "calibrated")])
 
+    def sweeps(self) -> Iterator[Request]:
+        """One thing changed at a time: the noise pool, the input, the architecture, alpha or the loss weight."""
+        profile = self.profile
+        subset = self.tests.subset
+        hearing = hearing_measure("moderate", "default")
+        pools = [UNPROCESSED, *self.models(["narrow", "wide"])]
+        for test in ("standard", *HARD_SNRS_DB):
+            yield Request(test, pools, [PESQ, hearing, mos_measure()], subset)
+        trials = starmap(scoring.on_trial, product(self.models(profile.models), scoring.TRIALS))
+        yield Request("standard", [*trials, *self.models(profile.probes)], [PESQ], subset)
+        variants = self.models(profile.variants)
+        yield Request("standard", variants, [*_usual("dev"), hearing], self.tests.small_subset)
+        swept = [self.model("paper", alpha, alpha_name(alpha)) for alpha in profile.alphas if alpha]
+        swept += self.models(map(weight_name, profile.loss_weights))
+        yield Request("hard_-5", swept, [hearing, mos_measure()], subset)
 
-def _readings(cast: Cast) -> Iterator[Request]:
-    checks = [UNPROCESSED, *filter(None, map(cast.baselines.get, CHECKS))]
-    for reading in READINGS if cast.profile.reading_files else ():
-        yield Request(f"reading_{reading}", checks, [PESQ, cast.hearing])
+    def validations(self) -> Iterator[Request]:
+        """All that may inform a choice, and so never touches a test."""
+        profile = self.profile
+        if profile.typing_clips:
+            rows = [*self._with_baselines(SMALL_BASELINES), *self.models(profile.models)]
+            yield Request("dev", rows, [*_usual("dev"), hearing_measure("moderate", "calibrated")])
+            yield Request("typing", rows, _usual("dev"))
+        if profile.dev_clips:
+            rows = [UNPROCESSED, *self.models([*self.recipes, *profile.probes])]
+            yield Request("dev", rows, _usual("dev"))
+            yield from (Request(test, rows, [PESQ]) for test in TONES_DB if profile.probes)
+        for name in (self.recipes[0], *profile.variants) if profile.variants else ():
+            yield Request("dev", self.models([name, *repeats(profile).get(name, ())]), _usual("dev"))
+        if models := self.models(ablations(profile)):
+            yield Request("validation", [UNPROCESSED, *models], _usual("validation"))
+            yield Request("validation", [scoring.on_trial(model, "clean") for model in models], [PESQ])
 
-
-def _strengths(cast: Cast) -> Iterator[Request]:
-    """What someone who cleans a file must choose between: our models, some also at half strength."""
-    profile, gtcrn = cast.profile, filter(None, [cast.baselines.get("gtcrn")])
-    halves = [
-        systems.model_system(f"{name}_half", weights_file(profile, cast.out, name), 0.5)
-        for name in profile.half_strength
-    ]
-    if halves:
-        yield Request("everyday", halves, [*_measures_on("dev"), cast.calibrated])
-    if profile.recognisers:
-        rows = [UNPROCESSED, *gtcrn, *map(cast.model, profile.models), *halves]
-        files = [item.name for item in cast.tests["everyday"][: profile.transcribed_clips or None]]
-        yield Request("everyday", rows, word_measures(Listeners(recognisers=profile.recognisers)), files)
-
-
-def _comparisons(cast: Cast) -> Iterator[Request]:
-    yield from _strengths(cast)
-    yield from _readings(cast)
-    rows, recipes = cast.compared("standard"), [cast.model(name) for name in cast.recipes]
-    yield Request("standard", [*rows, *recipes], _measures_on("standard"))
-    yield Request("standard", [CLEAN, *rows, *recipes], [cast.hearing])
-    listeners = [hearing_measure("mild"), hearing_measure("moderate_severe"), cast.calibrated]
-    yield Request("standard", [CLEAN, *rows], listeners, cast.subset)
-    for test in HARD_SNRS_DB:
-        yield Request(test, cast.compared(test), [PESQ, cast.hearing], cast.subset)
-    for test in CALIBRATED_HARD:
-        yield Request(test, cast.compared(test), [cast.calibrated], cast.tests.small_subset)
-    if cast.profile.everyday_clips:
-        yield Request("everyday", cast.compared("everyday"), [*_measures_on("everyday"), cast.calibrated])
-    for listener in cast.profile.listeners:
-        rows = [
-            system
-            for system in cast.compared("everyday")
-            if system.name not in {*cast.profile.models} - {"plus"}
-        ]
-        yield Request(
-            "everyday", rows + cast.fits.systems(listener), [hearing_measure(listener, "calibrated")]
-        )
-
-
-def _sweeps(cast: Cast) -> Iterator[Request]:
-    profile, pools = cast.profile, [UNPROCESSED, cast.model("narrow"), cast.model("wide")]
-    for test in ("standard", *HARD_SNRS_DB):
-        yield Request(test, pools, [PESQ, cast.hearing, cast.mos], cast.subset)
-    trials = [
-        systems.on_trial(cast.model(name), trial) for name in profile.models for trial in systems.TRIALS
-    ]
-    yield Request("standard", [*trials, *map(cast.model, profile.probes)], [PESQ], cast.subset)
-    if variants := [*map(cast.model, profile.variants)]:  # on the files that the further seeds are scored on
-        yield Request("standard", variants, [*_measures_on("dev"), cast.hearing], cast.tests.small_subset)
-    paper = weights_file(profile, cast.out, "paper")
-    swept = [systems.model_system(alpha_name(alpha), paper, alpha) for alpha in profile.alphas if alpha]
-    swept += [cast.model(weight_name(weight)) for weight in profile.loss_weights]
-    yield Request("hard_-5", swept, [cast.hearing, cast.mos], cast.subset)
-
-
-def _other_seeds(cast: Cast, system: System) -> list[str]:
-    """The runs that show how much a system owes to its seed. For a rival that was chosen, the first seed is one.
-
-    Whatever is asked of a model on the paper's tests is asked of its further seeds too, on the small subset.
-    """
-    name = run_name(cast.profile, system.name)
-    further = [*repeats(cast.profile).get(name, ())]
-    return [name, *further] if further and cast.model(name).identity != system.identity else further
-
-
-def _further_seeds(cast: Cast, requests: list[Request]) -> Iterator[Request]:
-    for request in requests:
-        names = {seed for system in request.systems for seed in _other_seeds(cast, system)}
-        if names and request.test != "everyday":
-            yield replace(request, systems=[*map(cast.model, sorted(names))], files=cast.tests.small_subset)
-
-
-def _choice(cast: Cast) -> Request:
-    return Request(
-        "dev", [UNPROCESSED, *map(cast.model, [*cast.recipes, *cast.profile.probes])], _measures_on("dev")
-    )
-
-
-def _against_baselines(cast: Cast) -> Iterator[Request]:
-    """Our models and the small baselines on validation data, where a design may be chosen."""
-    small = filter(None, map(cast.baselines.get, SMALL_BASELINES))
-    rows = [UNPROCESSED, *small, *map(cast.model, cast.profile.models)]
-    yield Request("dev", rows, [*_measures_on("dev"), cast.calibrated])
-    yield Request("typing", rows, _measures_on("dev"))
-
-
-def _validations(cast: Cast) -> Iterator[Request]:
-    if cast.profile.typing_clips:
-        yield from _against_baselines(cast)
-    if cast.profile.dev_clips:
-        yield (choice := _choice(cast))
-        yield from (Request(test, choice.systems, [PESQ]) for test in TONES_DB if cast.profile.probes)
-    if variants := cast.profile.variants:
-        further = repeats(cast.profile)
-        names = [seed for name in (cast.recipes[0], *variants) for seed in (name, *further.get(name, ()))]
-        yield Request("dev", [*map(cast.model, names)], _measures_on("dev"))
-    if models := [cast.model(name) for name in ablations(cast.profile)]:
-        yield Request("validation", [UNPROCESSED, *models], _measures_on("validation"))
-        yield Request("validation", [systems.on_trial(model, "clean") for model in models], [PESQ])
-
-
-class Experiments(Cast):
-    """The evaluation of one profile, with its results under `out`.
-
-    The choice among rival recipes is made on validation mixtures, by mean PESQ, before any of them meets a
-    test.
-    """
-
-    def requests(self) -> list[Request]:
-        """The whole study."""
-        tested = [*_comparisons(self), *_sweeps(self)]
-        return [*tested, *_further_seeds(self, tested), *_validations(self)]
-
-    def work(self, requests: list[Request]) -> dict[str, list[tuple[Item, list[Wish]]]]:
-        """For each set, its files with the scores that are requested for each."""
-        found: dict[str, dict[Item, list[Wish]]] = {}
+    def with_seeds(self, requests: Iterable[Request]) -> Iterator[Request]:
+        """What is asked of a model on the paper's tests is asked of its further seeds too, on the small subset."""
+        further = repeats(self.profile)
         for request in requests:
-            wishes = [(system, measure) for system in request.systems for measure in request.measures]
-            for item in self.tests[request.test]:
-                if request.files is None or item.name in request.files:
-                    found.setdefault(request.test, {}).setdefault(item, []).extend(wishes)
-        return {test: list(files.items()) for test, files in found.items()}
+            yield request
+            names = set[str]()
+            for system in request.systems:
+                if seeds := further.get(run := run_name(self.profile, system.name)):
+                    names.update(seeds)
+                    if self.model(run).identity != system.identity:  # a rival won, so this is a further seed
+                        names.add(run)
+            if request.test != "everyday":
+                yield request._replace(systems=self.models(sorted(names)), files=self.tests.small_subset)
 
-    def fulfil(self, requests: list[Request]) -> dict[str, int]:
-        """Score what is missing. Returns the files worked on, by set."""
-        folder, jobs = self.out / "data" / "scores", self.profile.jobs
-        return {test: scoring.score(work, folder / test, jobs) for test, work in self.work(requests).items()}
+    def work(self, requests: Iterable[Request] | None = None) -> dict[str, list[tuple[Item, list[Task]]]]:
+        """For each set, its files with the scores that are requested for each. By default, the whole study."""
+        if requests is None:
+            requests = [*self.with_seeds([*self.comparisons(), *self.sweeps()]), *self.validations()]
+        found: dict[str, dict[Item, dict[object, Task]]] = {}
+        for test, systems, asked, files in requests:
+            wanted = {(row.name, measure.columns): (row, measure) for row, measure in product(systems, asked)}
+            for item in self.tests[test]:
+                if wanted and (files is None or item.name in files):
+                    found.setdefault(test, {}).setdefault(item, {}).update(wanted)
+        return {test: [(item, [*tasks.values()]) for item, tasks in found[test].items()] for test in found}
 
-    def score(self, sweeps: bool = False) -> dict[str, int]:
-        """Score the main tables, or the sweeps, each with the further seeds of its models."""
-        requests = [*(_sweeps if sweeps else _comparisons)(self)]
-        return self.fulfil([*requests, *_further_seeds(self, requests)])
-
-    def score_ablations(self) -> int:
-        """Score the ablations and the probes on validation mixtures. Returns the files worked on."""
-        return sum(self.fulfil([*_validations(self)]).values())
+    def score(self, requests: Iterable[Request]) -> dict[str, int]:
+        """Score what is missing. Returns the number of files worked on, by set."""
+        sets = self.work(requests).items()
+        return {test: scoring.score(work, self.scores / test, self.profile.jobs) for test, work in sets}
 
     def choose_paper(self) -> str:
-        """Make `paper` the recipe that validation prefers, and name it."""
+        """Make `paper` the recipe with the best mean PESQ on validation mixtures, and name it."""
         if not self.profile.rivals:
             return "paper"
-        self.fulfil([_choice(self)])
-        scores = {
-            name: read_scores(self.out / "data" / "scores" / "dev" / f"{name}.csv") for name in self.recipes
-        }
-        files = [item.name for item in self.tests["dev"]]
-        best = max(
-            scores, key=lambda name: np.mean([scores[name][file].values.get("pesq", 1) for file in files])
-        )
-        source, target = (weights_file(self.profile, self.out, name) for name in (best, "paper"))
-        if target.exists() and file_digest(target) != file_digest(source):
-            set_aside(target, self.out)
-        with atomic(target) as temporary:
-            shutil.copyfile(source, temporary)
+        self.score([Request("dev", self.models(self.recipes), _usual("dev"))])
+
+        def mean_pesq(name: str) -> float:
+            rows = read_scores(self.scores / "dev" / f"{name}.csv")
+            return float(np.mean([rows[item.name].values.get("pesq", 1) for item in self.tests["dev"]]))
+
+        best = max(self.recipes, key=mean_pesq)
+        install(self.weights(best), self.weights("paper"), self.out)
         return best
 
-    def problems(self) -> list[str]:
-        """A line for every file that some system could not be scored on."""
-        return [
-            f"not scored: {path.parent.name}, {path.stem}, {name}: {'; '.join(set(row.problems.values()))}"
-            for path in sorted((self.out / "data" / "scores").glob("*/*.csv"))
-            for name, row in read_scores(path).items()
-            if row.problems
-        ]
+    def fit_listeners(self) -> None:
+        """Fit today's plus to each listener, on the embedded sample, so that no test can steer a fit."""
+        for listener in self.profile.listeners:
+            key = self.model("plus").identity
+            path = self.weights(f"fit_{listener}")
+            if self.fits.get(listener, {}).get("key") != key or not path.is_file():
+                fit = fit_listener(STANDARD[listener], self.weights("plus"))
+                fit.weights.save(path)
+                self.fits[listener] = {"key": key, "alpha": fit.alpha, "origin": origin()}
+                write_text(self._fits_file, json.dumps(self.fits, indent=1) + "\n")
+
+
+def _usual(test: str) -> list[Measure]:
+    return measures.measures_of(metrics_on(test))

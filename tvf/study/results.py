@@ -1,44 +1,48 @@
-"""A finished run, read back from its `data` folder, with the published numbers at hand.
+"""A finished run, read back from its `data` folder: the record in `run.json`, and the scores.
 
-Our scores and the published numbers are kept in separate files, and meet only here.
+The report reads nothing else of a run. A field with a default is one that an older run may lack, and a `key`
+is a digest of what was measured. Our scores and the paper's are kept in separate files, and meet only here.
 """
 
 import json
 import tomllib
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import msgspec
 import numpy as np
 import pandas as pd
+from msgspec import Struct
 
 from tvf.data.testsets import TESTS, snr_of
 from tvf.device.cortex import DeviceCost
-from tvf.errors import PathError, TvfError
-from tvf.evaluation.scores import RETRAINED, metric_of, read_scores
+from tvf.errors import PathError
+from tvf.evaluation.scores import BASELINES, RETRAINED, metric_of, read_scores
 from tvf.files import write_text
 from tvf.project import PROJECT, Origin
 from tvf.training.keys import stored_recipe
 from tvf.training.recipe import Recipe
 
-# What a study hands to the report besides the scores, as types. It is stored as `data/run.json`. The study
-# fills this record in, and the report reads nothing else but the score files. A field with a default is one
-# that an older or a partial run may lack.
+FORMAT = 1
+PUBLISHED = tomllib.loads((PROJECT / "data" / "published.toml").read_text(encoding="utf-8"))
+THIRDS_HZ = 1000 * 2 ** (np.arange(-15, 10) / 3)  # the bands of the stored spectra, 31 Hz to 8 kHz
+RUMBLE_HZ = 140  # the upper edge of the band at 125 Hz
+LABELS = BASELINES | {
+    "clean": "Clean",
+    "unprocessed": "Unprocessed",
+    "deepfilternet3": "DeepFilterNet3, released",
+    RETRAINED: "DeepFilterNet3, retrained",
+}
 
 
 class StageCost(NamedTuple):
-    """What one stage of a model takes."""
-
     parameters: int
     macs: float  # for each second of audio
 
 
-@dataclass(frozen=True)
-class Training:
-    """How one model was trained."""
-
+class Training(Struct):
     recipe: Recipe
     corpus: str
     steps: int
@@ -49,49 +53,35 @@ class Training:
     noise_s: float
     speakers: int
     key: str = ""
-    trace: dict[str, list[float]] = field(default_factory=dict)  # of the first steps
+    trace: dict[str, list[float]] = {}  # of the first steps
 
 
-@dataclass(frozen=True)
-class Ablation:
-    """One change to a recipe, in words, and the cost of the changed model."""
-
-    change: str
+class Ablation(Struct):
+    change: str  # to the recipe, in words
     costs: dict[str, StageCost]
 
 
-@dataclass(frozen=True)
-class Poles:
-    """The largest pole radius among all the sections that a model emits on a test, and their number."""
-
-    radius: float
+class Poles(Struct):
+    radius: float  # the largest among all the sections that a model emits on a test
     sections: int
     key: str = ""
 
 
-@dataclass(frozen=True)
-class ListenerFit:
-    """What the search found for one audiogram."""
-
+class ListenerFit(Struct):
     alpha: float  # the best single one
     strengths: list[float]
     other: str  # the listener whose audiogram is least like this one
     key: str = ""
-    origin: Origin = field(default_factory=dict)
+    origin: Origin = {}
 
 
 @dataclass(frozen=True, kw_only=True)
 class KeyedDeviceCost(DeviceCost):
-    """What the exported C takes, with a key of the weights and the C that were measured."""
-
     key: str
 
 
-@dataclass(frozen=True)
-class Retrained:
-    """How the retrained DeepFilterNet3 was trained."""
-
-    key: str  # of its data and its settings
+class Retrained(Struct):
+    key: str  # of DeepFilterNet3's data and settings
     digest: str  # of its weights
     clips_per_epoch: int
     curve: list[list[int | float]]  # for each epoch: step, training loss and validation loss
@@ -99,52 +89,23 @@ class Retrained:
     origin: Origin
 
 
-@dataclass(frozen=True)
-class Movement:
-    """How far a model's frequency response moves from one frame to the next, in dB."""
-
-    mean_db: float
-    top_db: float  # the 99th percentile over frames
+class Movement(Struct):
+    mean_db: float  # of the change in the frequency response from one frame to the next
+    top_db: float  # the 99th percentile, since a click would come from a rare large jump
     key: str = ""
 
 
-@dataclass(frozen=True)
-class Sources:
-    """The names of the speech and the noise that a set of mixtures is made from."""
-
-    speech: str = ""
+class Sources(Struct, frozen=True):
+    speech: str = ""  # the names of the corpora that a set of mixtures is made from
     noise: str = ""
 
 
-@dataclass(frozen=True)
-class Spectra:
-    """The mean spectra of a test's speech and noise in dB, and the share of the noise that is rumble."""
-
-    speech: list[float]
+class Spectra(Struct):
+    speech: list[float]  # mean levels in dB, in the bands of THIRDS_HZ
     noise: list[float]
-    rumble: float
+    rumble: float  # the share of the noise below RUMBLE_HZ
     files: int
     key: str = ""
-
-
-@dataclass(frozen=True)
-class Work:
-    """The code behind one result, as places in `Provenance.origins`, and the time that it took."""
-
-    origins: list[int]
-    cpu_seconds: float
-
-
-@dataclass(frozen=True)
-class Provenance:
-    """What made each model and each score file."""
-
-    origins: list[Origin] = field(default_factory=list)
-    models: dict[str, Work] = field(default_factory=dict)
-    scores: dict[str, Work] = field(default_factory=dict)
-
-
-FORMAT = 1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -153,8 +114,6 @@ class RunRecord:
 
     format: int = FORMAT
     profile: str
-
-    # The files
     test: str
     files: list[str]
     subset: list[str]
@@ -164,8 +123,6 @@ class RunRecord:
     remix: str = "own"  # how the hard test was mixed
     everyday: Sources = Sources()
     dev: Sources = Sources()
-
-    # The systems
     systems: dict[str, list[str]]  # that are compared, by test
     mos: str  # which opinion score the run has
     missing: list[str]  # baselines that were left out for lack of weights
@@ -184,8 +141,6 @@ class RunRecord:
     recognisers: list[str] = field(default_factory=list)
     half_strength: list[str] = field(default_factory=list)  # the models that were also scored at alpha 0.5
     unused_speakers: list[str] = field(default_factory=list)  # of a corpus with more than the paper's
-
-    # Measured when the run ends
     example: str = ""  # the clip in example.npy
     showcase: str = ""  # and in showcase.npy
     poles: Poles | None = None
@@ -193,15 +148,7 @@ class RunRecord:
     movement: dict[str, Movement] = field(default_factory=dict)
     spectra: dict[str, Spectra] = field(default_factory=dict)
     device: dict[str, KeyedDeviceCost] = field(default_factory=dict)
-    provenance: Provenance = field(default_factory=Provenance)
-
-
-def record_from(plain: dict[str, Any]) -> RunRecord:
-    """The record that some plain data describes."""
-    if plain["format"] > FORMAT:
-        raise TvfError(f"format {plain['format']} is newer than this tvf reads ({FORMAT}); upgrade tvf")
-    runs = {name: run | {"recipe": stored_recipe(run["recipe"])} for name, run in plain["training"].items()}
-    return msgspec.convert({"small_subset": plain["subset"]} | plain | {"training": runs}, RunRecord)
+    provenance: dict[str, object] = field(default_factory=dict)  # for people to read; see docs/reproducing.md
 
 
 def as_plain(value: object) -> Any:
@@ -210,15 +157,18 @@ def as_plain(value: object) -> Any:
 
 
 def read_record(folder: Path) -> RunRecord:
-    """The record in a run's `data` folder."""
+    """The record in a run's `data` folder, whichever release wrote it."""
     if not (path := folder / "run.json").is_file():
         raise PathError(folder, "holds no finished run; run the profile once without --from-scores")
     try:
-        return record_from(json.loads(path.read_text(encoding="utf-8")))
-    except TvfError as error:
-        raise PathError(folder, error) from None
-    except (AttributeError, KeyError, TypeError, ValueError, msgspec.ValidationError) as error:
+        plain = json.loads(path.read_bytes())
+        if plain["format"] <= FORMAT:
+            for run in plain["training"].values():
+                run["recipe"] = stored_recipe(run["recipe"])
+            return msgspec.convert({"small_subset": plain["subset"]} | plain, RunRecord)
+    except (AttributeError, KeyError, TypeError, ValueError, RecursionError) as error:
         raise PathError(path, f"damaged, or not the record of a run ({error})") from error
+    raise PathError(folder, f"format {plain['format']} is newer than this tvf reads ({FORMAT}); upgrade tvf")
 
 
 def write_record(record: RunRecord, folder: Path) -> None:
@@ -227,28 +177,11 @@ def write_record(record: RunRecord, folder: Path) -> None:
     write_text(folder / "run.json", "{\n" + ",\n".join(lines) + "\n}\n")
 
 
-PUBLISHED = tomllib.loads((PROJECT / "data" / "published.toml").read_text(encoding="utf-8"))
-THIRDS_HZ = 1000 * 2 ** (np.arange(-15, 10) / 3)  # the bands of the stored spectra, 31 Hz to 8 kHz
-RUMBLE_HZ = 140  # the upper edge of the band at 125 Hz
-LABELS = {
-    "clean": "Clean",
-    "unprocessed": "Unprocessed",
-    "rnnoise": "RNNoise",
-    "gtcrn": "GTCRN-DNS3",
-    "ulunas": "UL-UNAS",
-    "deepfilternet3": "DeepFilterNet3, released",
-    RETRAINED: "DeepFilterNet3, retrained",
-    "paper": "TVF (paper)",
-}
-
-
 def published(test: str, system: str, metric: str) -> float | None:
     """The paper's value, if it gives one. Both of our DeepFilterNet3s stand for the one that it retrained."""
     system = system.removesuffix("_retrained")
-    found = PUBLISHED.get(test, {}).get(system, {}) | (
-        PUBLISHED["severity"].get(system, {}) if test == "standard" else {}
-    )
-    return found.get(metric)
+    by_listener = PUBLISHED["severity"].get(system, {}) if test == "standard" else {}
+    return (PUBLISHED.get(test, {}).get(system, {}) | by_listener).get(metric)
 
 
 def decimals(metric: str) -> int:
@@ -265,17 +198,22 @@ def column_of(metric: str) -> str:
     return f"{index}_{detail.removesuffix('calibrated').strip('_') or 'moderate'}_{protocol}"
 
 
+def share(some: list[str], files: list[str]) -> str:
+    """How many of the files, in words."""
+    if len(some) < len(files):
+        return f"a seeded subset of {len(some)} of {len(files)} files"
+    return f"all {len(files)} files"
+
+
 class Results:
     """Per-file scores by test, system and metric, and the `record` of the run: by default the folder's own."""
 
-    def __init__(self, folder: Path, run: RunRecord | dict[str, Any] | None = None) -> None:
+    def __init__(self, folder: Path, record: RunRecord | None = None) -> None:
         self.folder = folder
-        self.record = run if isinstance(run, RunRecord) else record_from(run) if run else read_record(folder)
+        self.record = record or read_record(folder)
         self.mos = self.record.mos
         self.seeds = 1 + max(map(len, self.record.seeds.values()), default=0)
-        self._rows = {
-            (path.parent.name, path.stem): read_scores(path) for path in (folder / "scores").glob("*/*.csv")
-        }
+        self._rows = cache(lambda test, system: read_scores(folder / "scores" / test / f"{system}.csv"))
 
     @cached_property
     def run(self) -> dict[str, Any]:
@@ -298,20 +236,21 @@ class Results:
         if metric.endswith("_calibrated") and test.startswith("hard"):
             names = self.record.small_subset
         folder = "standard" if system == "clean" and test in TESTS else test.removesuffix("_low")
-        rows, column = self._rows.get((folder, system), {}), column_of(metric)
+        rows = self._rows(folder, system)
+        column = column_of(metric)
         values = [rows[name].values.get(column, np.nan) if name in rows else np.nan for name in names]
         return pd.Series(values, names, float, column)
 
     def lags(self, system: str, metric: str) -> bool:
         """Whether this is a live model's HASPI under the default protocol, which its lagging gain inflates."""
-        story, column = self.record.training.get(system), column_of(metric)
-        live = bool(story and story.recipe.architecture.live)
-        return live and column.startswith("haspi") and column.endswith("default")
+        training = self.record.training.get(system)
+        live = bool(training and training.recipe.architecture.live)
+        return live and metric.startswith("haspi") and column_of(metric).endswith("default")
 
     def causal(self, system: str) -> bool:
         """Whether a system can run on live sound, as every baseline can."""
-        story = self.record.training.get(system)
-        return not story or "overlap" not in story.recipe.architecture.kind.settings
+        training = self.record.training.get(system)
+        return not training or training.recipe.architecture.causal
 
     def label(self, system: str) -> str:
         """A system's name in print."""
@@ -319,9 +258,9 @@ class Results:
             return f"TVF (paper), {system} recipe"
         if (model := system.removesuffix("_half")) != system and model in self.record.half_strength:
             return f"{self.label(model)}, alpha 0.5"
-        if system in self.record.costs and not self.causal(system):
-            return f"TVF ({system}, not causal)"
-        return LABELS.get(system, f"TVF ({system})" if system in self.record.costs else system)
+        if system in self.record.costs:
+            return f"TVF ({system})" if self.causal(system) else f"TVF ({system}, not causal)"
+        return LABELS.get(system, system)
 
     def provenance(self, subset: bool) -> str:
         """The data and the file count behind a table or a figure."""
@@ -331,14 +270,6 @@ class Results:
 
     def mixed_provenance(self, parts: str) -> str:
         """The same for a table or a figure that uses all the files, but only the subset for these parts."""
-        count = len(self.record.subset)
-        return self.provenance(False) + f", or {count} for {parts}" * (count < len(self.record.files))
-
-
-def share(some: list[str], files: list[str]) -> str:
-    """How many of the files, in words."""
-    return (
-        f"a seeded subset of {len(some)} of {len(files)} files"
-        if len(some) < len(files)
-        else f"all {len(files)} files"
-    )
+        if len(self.record.subset) < len(self.record.files):
+            return f"{self.provenance(False)}, or {len(self.record.subset)} for {parts}"
+        return self.provenance(False)

@@ -1,7 +1,8 @@
 """Trains and runs the official DeepFilterNet3. This file is a script, for an environment without `tvf`.
 
-The official package needs NumPy 1, and `tvf` needs NumPy 2, so the two cannot share an environment. This
-module imports nothing of ours, and the study starts it with the other environment's Python.
+The official package needs NumPy 1, and `tvf` needs NumPy 2, so this imports nothing of ours. The model, the
+features, the optimiser and the schedules are the package's own. The loop is ours, because the official one
+needs a loader of its own file format. The mixtures would fill 46 GB, so they arrive through a pipe.
 """
 
 import json
@@ -20,13 +21,11 @@ import numpy as np
 import torch
 from torch import distributed
 
+PROCESSES = 2  # each takes its share of every batch
+
 
 def official(folder: Path) -> Any:
-    """The official training module, set up from the `config.ini` in a folder.
-
-    The package reads its settings from a `config.ini`. We give it the official one, with only the number of
-    epochs changed.
-    """
+    """The official training module, set up from the `config.ini` in a folder."""
     # The package imports these to read audio files and data sets. Here all audio arrives through a pipe.
     for name in ("torchaudio", "torchaudio.backend.common", "torchaudio.functional", "libdfdata"):
         sys.modules[name] = MagicMock()
@@ -40,11 +39,7 @@ def official(folder: Path) -> Any:
 
 
 def receive() -> np.ndarray | None:
-    """The next array on standard input: a line with its shape, then its 32-bit floats. None at the end.
-
-    The training mixtures would fill 46 GB, so they are never stored. This script prints which examples it
-    needs, and the study mixes them and sends them back.
-    """
+    """The next array on standard input: a line with its shape, then its 32-bit floats. None at the end."""
     if not (line := sys.stdin.buffer.readline()):
         return None
     shape = json.loads(line)
@@ -62,19 +57,15 @@ def mixtures(side: str, numbers: range, batch: int) -> Iterator[np.ndarray]:
 
 
 def spectral_loss(loss: Any, output: torch.Tensor, clean: torch.Tensor) -> torch.Tensor:
-    """The official multi-resolution loss and its gradient, without the arctangents that take half of a step.
-
-    The official code was written for a GPU. On a CPU, half of a step goes into the loss's arctangents, and
-    much of the rest into changing the tensors' memory layout. We compute the same loss from the cosine of the
-    phase error, and check its value and its gradient against the official function at every start.
-    """
+    """The official multi-resolution loss, without the arctangents that take half of a step on a CPU."""
     total = output.new_zeros(())
     for ours, theirs in zip(output, clean):
         for stft, complex_weight in zip(loss.stfts.values(), loss.f_complex):
             (x, y), (u, v) = (
                 (z.real.mT.contiguous(), z.imag.mT.contiguous()) for z in map(stft, (ours, theirs))
             )
-            power, wanted = (x * x + y * y).clamp_min(1e-24), (u * u + v * v).clamp_min(1e-24)
+            power = (x * x + y * y).clamp_min(1e-24)
+            wanted = (u * u + v * v).clamp_min(1e-24)
             size, target = ((p.log() * (loss.gamma / 2)).exp() for p in (power, wanted))
             cosine = (x * u + y * v) * power.rsqrt() * wanted.rsqrt()
             # The official gradient of the phase fades out below a power of 1e-10.
@@ -88,7 +79,8 @@ def hasten(model: torch.nn.Module, losses: Any) -> None:
     """Make a step about twice as fast on a CPU. Stops if `spectral_loss` is not the official loss."""
     output, clean = torch.randn(2, 2, 1, 9_600) * torch.logspace(-7, -1, 9_600)
     output.requires_grad_()
-    official_loss, ours = losses.mrsl(output, clean), spectral_loss(losses.mrsl, output, clean)
+    official_loss = losses.mrsl(output, clean)
+    ours = spectral_loss(losses.mrsl, output, clean)
     (expected,), (found,) = (torch.autograd.grad(loss, output) for loss in (official_loss, ours))
     if not ours.isclose(official_loss, rtol=1e-4) or (found - expected).norm() > 1e-3 * expected.norm():
         sys.exit("the fast form of the loss differs from the official one")
@@ -110,11 +102,7 @@ def hasten(model: torch.nn.Module, losses: Any) -> None:
 
 
 def batch_loss(recipe: Any, model: torch.nn.Module, losses: Any, audio: np.ndarray) -> torch.Tensor:
-    """The official loss of one batch, from the official features.
-
-    The model, the features, the optimiser and the schedules are the package's own. Only the loop around them
-    is ours, because the official one needs a data loader that reads its own file format.
-    """
+    """The official loss of one batch, from the official features."""
     features = import_module("df.enhance").df_features
     noisy, erb, spectrum = features(torch.from_numpy(audio[0]), recipe.state, recipe.ModelParams().nb_df)
     clean = torch.as_tensor(recipe.state.analysis(audio[1])).unsqueeze(1)
@@ -129,9 +117,6 @@ def batch_size(recipe: Any, epoch: int) -> int:
     return min(sizes[-1], recipe.config.get("batch_size", int, "train"))
 
 
-PROCESSES = 2  # each takes its share of every batch
-
-
 def averaged(tensors: list[torch.Tensor]) -> None:
     """Replace each tensor by its mean over the processes."""
     distributed.all_reduce(total := torch.cat([tensor.flatten() for tensor in tensors]))
@@ -141,14 +126,14 @@ def averaged(tensors: list[torch.Tensor]) -> None:
 
 def train_epoch(recipe: Any, model: Any, losses: Any, optimiser: Any, epoch: int, clips: int) -> list[float]:
     """One epoch of updates, with the official rates, weight decay and clipping. Returns each step's loss."""
-    batch, seen = batch_size(recipe, epoch), []
+    batch = batch_size(recipe, epoch)
+    seen = []
     steps = math.ceil(clips / batch)
-    rates, decays = recipe.setup_lrs(steps), recipe.setup_wds(steps)
+    rates = recipe.setup_lrs(steps)[epoch * steps :]
+    decays = recipe.setup_wds(steps)[epoch * steps :]
     model.train()
     for step, audio in enumerate(mixtures("train", range(epoch * clips, (epoch + 1) * clips), batch)):
-        optimiser.param_groups[0].update(
-            lr=float(rates[epoch * steps + step]), weight_decay=float(decays[epoch * steps + step])
-        )
+        optimiser.param_groups[0].update(lr=float(rates[step]), weight_decay=float(decays[step]))
         optimiser.zero_grad()
         share = audio[:, distributed.get_rank() % audio.shape[1] :: PROCESSES].copy()
         (loss := batch_loss(recipe, model, losses, share)).backward()
@@ -169,15 +154,19 @@ def train(folder: Path, clips: int, validation_clips: int, rank: int) -> None:
     """Train or resume, with `clips` examples to an epoch. `best.pt` gets the best weights on validation."""
     meeting = distributed.FileStore(str(folder / "meeting"), PROCESSES)
     distributed.init_process_group("gloo", store=meeting, rank=rank, world_size=PROCESSES)
-    recipe, checkpoint = official(folder), folder / "checkpoint.pt"
-    model, losses = import_module("df.model").init_model(recipe.state), recipe.setup_losses()
-    optimiser, curve, cpu_seconds = recipe.load_opt(None, model), list[list[float]](), 0.0
+    recipe = official(folder)
+    model = import_module("df.model").init_model(recipe.state)
+    losses = recipe.setup_losses()
+    optimiser = recipe.load_opt(None, model)
     hasten(model, losses)
-    if checkpoint.exists():
+    curve: list[list[float]] = []
+    cpu_seconds = 0.0
+    if (checkpoint := folder / "checkpoint.pt").exists():
         state = torch.load(checkpoint, weights_only=True)
         model.load_state_dict(state["model"])
         optimiser.load_state_dict(state["optimiser"])
-        curve, cpu_seconds = state["curve"], state["cpu_seconds"]
+        curve = state["curve"]
+        cpu_seconds = state["cpu_seconds"]
     for epoch in range(len(curve), recipe.config.get("max_epochs", int, "train")):
         began = time.process_time()
         seen = train_epoch(recipe, model, losses, optimiser, epoch, clips)
@@ -211,7 +200,7 @@ def enhance(folder: Path) -> None:
         sys.stdout.buffer.flush()
 
 
-if __name__ == "__main__" and sys.argv[0].endswith("retraining_worker.py"):  # and not in a notebook
+if __name__ == "__main__":
     torch.set_num_threads(int(os.environ.get("OMP_NUM_THREADS", "1")))
     if sys.argv[1] == "train":
         train(Path(sys.argv[2]), *map(int, sys.argv[3:]))

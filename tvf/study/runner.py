@@ -1,192 +1,191 @@
-"""What the notebooks of `nbs/reproduce` have in common.
+"""Where a run reads and writes, how its stage notebooks are run, and what they have in common.
 
-A stage does its work and then shows it. With `from_scores` it only shows, and needs no corpus.
+Showing and redrawing stored results needs neither PyTorch nor a corpus, so what does is imported when used.
 """
 
 import io
+import os
+import shutil
 import sys
+import warnings
+from filecmp import cmp
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from IPython.display import Image, Markdown, display
 from jupyter_client import AsyncKernelManager
 from jupyter_client.kernelspec import KernelSpecManager
+from matplotlib.figure import Figure
 
-from tvf.data.download import Source, known_names, select
-from tvf.errors import TvfError, suggestion
-from tvf.project import IN_CLONE, PROJECT
+from tvf.errors import PathError, TvfError, suggestion
+from tvf.files import write_text
+from tvf.models.weights import SHIPPED
+from tvf.project import ASSETS, IN_CLONE, PROJECT
 from tvf.report.contents import compile_report, write_figures, write_tables
-from tvf.report.table import Table, recipe_text
-from tvf.study.collecting import so_far
-from tvf.study.experiments import Experiments
-from tvf.study.results import Results
-from tvf.study.settings import Profile, entries, fetch, load_profile
+from tvf.report.table import Table
+from tvf.study.results import Results, read_record
+from tvf.study.settings import fetch, load_profile
 
-# A Jupyter kernel that always runs the Python which is running now. A notebook names its kernel `python3`,
-# and Jupyter looks that name up in the user's folders. Anyone who has run `python -m ipykernel install
-# --user` in another environment has a `python3` there, and that Python may not have `tvf`. With no folder to
-# search, Jupyter falls back on the running Python.
+if TYPE_CHECKING:
+    from tvf.study.experiments import Experiments
+
+NOTEBOOKS = PROJECT / "nbs" / "reproduce"
+STAGES = ("1_data", "2_train", "3_evaluate", "4_sweeps", "5_figures", "6_tables")
+PARAMETERS = ("profile", "out", "settings", "from_scores", "overwrite")
+UNFINISHED = "build/unfinished"  # marks a folder from the start of a run until it has its record
 
 
 class OwnKernel(AsyncKernelManager):
-    """Give this to papermill or nbclient as their `kernel_manager_class`."""
+    """A kernel manager that always runs this Python. A user's own kernel named `python3` may not have `tvf`."""
 
-    def __init__(self, **options: Any) -> None:
+    def __init__(self, **options: object) -> None:
         super().__init__(kernel_spec_manager=KernelSpecManager(kernel_dirs=[]), **options)
 
 
-# Running the stage notebooks under papermill. papermill runs a notebook with parameters put in after its
-# `parameters` cell. It only warns about a name that it does not know, so each notebook begins by checking its
-# own namespace.
-
-NOTEBOOKS = PROJECT / "nbs" / "reproduce"
-PARAMETERS = ("profile", "out", "settings", "from_scores")
-
-
-def resolve(profile: str, out: Path | str | None, settings: Path | str | None) -> tuple[Profile, Path]:
-    """The profile, and its output folder. In a clone, the project's own settings are relative to the clone."""
-    chosen = load_profile(profile, Path(settings) if settings else None)
-    base = PROJECT if IN_CLONE and not settings else Path()
-    return chosen, (Path(out) if out else base / chosen.out).resolve()
-
-
-def begin(namespace: dict[str, Any]) -> tuple[Profile, Path]:
-    """Resolve a notebook's parameters, refusing any that papermill injected under an unknown name."""
-    for name, value in namespace.items():
-        plain = isinstance(value, str | int | float | list | dict | None)
-        if plain and not name.startswith("_") and name not in (*PARAMETERS, "In", "Out"):
-            raise TvfError(f"unknown parameter '{name}'; {suggestion(name, PARAMETERS)}")
-    return resolve(namespace["profile"], namespace["out"], namespace["settings"])
-
-
-def execute(notebook: str, folder: Path, **parameters: Any) -> None:
+def execute(notebook: str, folder: Path, **parameters: str) -> None:
     """Run one notebook, passing on what it prints. The executed copy goes to `folder/build/notebooks`."""
     import papermill  # slow to import, and every stage imports this module
 
-    from tvf.study.runner import OwnKernel
-
     target = folder / "build" / "notebooks" / f"{notebook}.ipynb"
     target.parent.mkdir(parents=True, exist_ok=True)
-    streams = {"stdout_file": sys.stdout, "stderr_file": sys.stderr}
-    options = streams | {"kernel_manager_class": OwnKernel, "extra_arguments": ["--log-level=ERROR"]}
     try:
         papermill.execute_notebook(
-            NOTEBOOKS / target.name, target, parameters | {"out": str(folder)}, progress_bar=False, **options
+            NOTEBOOKS / target.name,
+            target,
+            parameters | {"out": str(folder)},
+            progress_bar=False,
+            stdout_file=sys.stdout,
+            stderr_file=sys.stderr,
+            kernel_manager_class=OwnKernel,
+            extra_arguments=["--log-level=ERROR"],
         )
     except papermill.PapermillExecutionError as error:
         known = error.ename in ("TvfError", "PathError")
         raise TvfError(error.evalue if known else f"{error.ename}: {error.evalue} (see {target})") from None
 
 
-def refuse_other_run(profile: Profile, folder: Path) -> None:
-    """Raise if the folder holds the results of another profile, which a run would replace."""
-    if (folder / "data" / "run.json").is_file() and (
-        other := Results(folder / "data").record.profile
-    ) != profile.name:
-        raise TvfError(
-            f"{folder} holds a run of the profile '{other}', not '{profile.name}'; choose another --out"
-        )
+def stored_profile(folder: Path) -> str | None:
+    """The profile of the run in a folder, if it holds the record of one."""
+    return read_record(folder / "data").profile if (folder / "data" / "run.json").is_file() else None
 
 
-def stored_results(profile: Profile, folder: Path) -> Results:
-    """The run in the output folder or, for the open profile if there is none, the committed one."""
-    own = (folder / "data" / "run.json").is_file() or profile.name != "open"
-    refuse_other_run(profile, folder)
-    return Results((folder if own else PROJECT) / "data")
-
-
-def stored_profile(out: Path | None, settings: Path | None, usual: str = "open") -> str:
-    """The profile of the run in `out`, or in the usual profile's folder. Without one, that of the committed run."""
-    folder = out or resolve(usual, None, settings)[1]
-    return Results(folder / "data").record.profile if (folder / "data" / "run.json").is_file() else "open"
-
-
-def redraw(profile: Profile, folder: Path) -> str:
-    """Write the figures, the tables and the report from stored results, and say what became of the PDF."""
-    results = stored_results(profile, folder)
-    write_figures(results, folder / "figures")
-    write_tables(results, folder / "paper")
-    return compile_report(folder / "paper")
-
-
-def reproduce(
-    profile: str, out: Path | None = None, settings: Path | None = None, from_scores: bool = False
-) -> str:
-    """Run a profile, or only redraw its results, and say where they are."""
-    chosen, folder = resolve(profile, out, settings)
-    if from_scores:
-        print(redraw(chosen, folder))
-    else:
-        execute("main", folder, profile=profile, settings=str(settings or ""))
-    return (
-        f"The {profile} profile's figures are in {folder / 'figures'}, and "
-        f"its tables in {folder / 'paper' / 'tables'}."
-    )
-
-
-def verify(profile: str, out: Path | None = None, settings: Path | None = None) -> str:
-    """Check a finished run against today's code. Raises, after printing each disagreement, if there is any.
-
-    Verification needs the weights of every run. A clone has them, and a wheel has only the shipped ones.
-    """
-    from tvf.study.verification import disagreements  # needs PyTorch, which a redraw does without
-
-    chosen, folder = resolve(profile, out, settings)
-    refuse_other_run(chosen, folder)
-    if not (folder / "data" / "models").is_dir():
-        raise TvfError(f"{folder} holds no run with its weights; verify in a clone, or give --out")
-    for note in fetch(chosen):
-        print(note)
-    faults, checked = disagreements(chosen, folder)
-    if faults:
-        print(*faults, sep="\n")
-        raise TvfError(f"{len(faults)} results disagree with today's code; the first is {faults[0]}")
-    return f"Today's code gives the stored results: {checked}."
-
-
-def store_outputs() -> None:
-    """Run each stage from the committed scores, and keep what it shows in the notebook itself.
-
-    The stages in the repository are stored with the open profile's results, so that they can be read without
-    being run.
-    """
-    import nbformat
-    from nbclient import NotebookClient
-
-    from tvf.study.runner import OwnKernel
-
-    for path in sorted(NOTEBOOKS.glob("*.ipynb")):
-        notebook = nbformat.read(path, 4)
-        place = 1 + next(
-            n for n, cell in enumerate(notebook.cells) if "parameters" in cell.metadata.get("tags", ())
-        )
-        notebook.cells.insert(place, nbformat.v4.new_code_cell('profile, from_scores = "open", True'))
-        NotebookClient(
-            notebook, kernel_manager_class=OwnKernel, record_timing=False, skip_cells_with_tag="writes"
-        ).execute()
-        del notebook.cells[place]
-        nbformat.write(notebook, path)
+def edited_sources(folder: Path) -> list[Path]:
+    """The report's source files in a folder that differ from ours, and so are someone's work."""
+    paths = [folder / "paper" / name for name in ("report.tex", "references.bib")]
+    return [path for path in paths if path.is_file() and not cmp(path, PROJECT / "paper" / path.name, False)]
 
 
 class Stage:
-    """One notebook's parameters, resolved."""
+    """The parameters of a run, resolved. A stage does its work and shows it, or with `from_scores` only shows.
+
+    papermill only warns of a parameter that it does not know, so a notebook passes its whole namespace.
+    """
 
     def __init__(self, namespace: dict[str, Any]) -> None:
-        self.profile, self.folder = begin(namespace)
-        self.settings, self.working = namespace["settings"] or None, not namespace["from_scores"]
+        for name, value in namespace.items():
+            plain = isinstance(value, str | int | float | list | dict | None)
+            if plain and not name.startswith("_") and name not in (*PARAMETERS, "In", "Out"):
+                raise TvfError(f"unknown parameter '{name}'; {suggestion(name, PARAMETERS)}")
+        self.settings = Path(namespace["settings"]) if namespace.get("settings") else None
+        self.profile = load_profile(namespace["profile"], self.settings)
+        self.working = not namespace.get("from_scores")
+        self.out = namespace.get("out")
+        self.overwrite = namespace.get("overwrite") is True or not self.out
+        self.folder = Path(self.out).resolve() if self.out else self._under_build()
+        if (other := stored_profile(self.folder)) not in (None, self.profile.name):
+            raise PathError(self.folder, f"holds a run of the profile '{other}'; choose another --out")
+        new = self.working and not self.out and not (self.folder / "data").exists()
+        if new and self.profile.name == "open" and IN_CLONE:
+            _copy_committed(self.folder)
+
+    def _under_build(self) -> Path:
+        """The profile's folder, which no settings file can move out of `build`."""
+        base = PROJECT if IN_CLONE and not self.settings else Path.cwd()
+        if self.profile.name == "open" and not self.working:
+            return base / "build" / "committed"  # apart from any rerun, whose tables these are not
+        named = Path(os.path.normpath(base / self.profile.out))
+        if named.is_relative_to(base / "build"):
+            return named
+        folder = base / "build" / self.profile.name
+        warnings.warn(f"using {folder}; outside build, give --out {self.profile.out}", stacklevel=2)
+        return folder
 
     @cached_property
-    def experiments(self) -> Experiments:
-        """The profile's tests, systems and measures."""
+    def experiments(self) -> "Experiments":
+        from tvf.study.experiments import Experiments
+
         return Experiments(self.profile, self.folder)
 
+    def finished(self) -> Path:
+        """The folder of the finished run: this one or, if the open profile has never run there, the project's."""
+        if (marker := self.folder / UNFINISHED).exists():
+            raise PathError(self.folder, f"its last run did not finish; run it again, or delete {marker}")
+        begun = any((self.folder / "data" / name).exists() for name in ("run.json", "models", "scores"))
+        return self.folder if begun or self.profile.name != "open" else PROJECT
+
     def results(self) -> Results:
-        """The results as they stand now."""
-        return so_far(self.experiments) if self.working else stored_results(self.profile, self.folder)
+        """The finished run's results."""
+        return Results(self.finished() / "data")
+
+    def so_far(self) -> Results:
+        """The results as they stand in the middle of a run."""
+        if not self.working:
+            return self.results()
+        from tvf.study.collecting import so_far
+
+        return Results(self.folder / "data", so_far(self.experiments))
+
+    def place_sources(self) -> None:
+        """Copy the report's source files into the folder, unless that would replace someone's work unasked."""
+        for path in edited_sources(self.folder):
+            if not self.overwrite:
+                raise PathError(path, "differs from ours; add --overwrite to replace it")
+            shutil.copyfile(PROJECT / "paper" / path.name, path)
+
+    def report(self, results: Results) -> None:
+        """Write the tables, and the PDF if TeX is installed."""
+        self.place_sources()
+        write_tables(results, self.folder / "paper")
+        print(compile_report(self.folder / "paper"))
+
+    def reproduce(self) -> None:
+        """Run every stage, or only redraw the stored results, and say where they are."""
+        self.place_sources()
+        if self.working:
+            write_text(self.folder / UNFINISHED, "")
+            for name in STAGES:
+                print(f"== {name}", flush=True)
+                execute(name, self.folder, profile=self.profile.name, settings=str(self.settings or ""))
+        else:
+            write_figures(results := self.results(), self.folder / "figures")
+            self.report(results)
+            print(f"Redrawn from the scores in {results.folder}.")
+        print(f"The {self.profile.name} profile's figures and paper/tables are in {self.folder}.")
+
+    def verify(self) -> None:
+        """Check the finished run against today's code. That needs every run's weights, which a wheel lacks."""
+        from tvf.study.verification import verify
+
+        folder = self.finished()
+        if not (folder / "data" / "models").is_dir() or (
+            folder != self.folder and (self.out or not IN_CLONE)
+        ):
+            raise PathError(self.folder, "holds no run with its weights; verify in a clone, or give --out")
+        fetch(self.profile)
+        print(verify(self.profile, folder))
 
 
-def show(thing: Any) -> None:
+def _copy_committed(folder: Path) -> None:
+    """Begin a new folder with the committed results, so that a run there redoes only what has changed."""
+    copy = folder / "data.partial"
+    shutil.copytree(PROJECT / "data", copy, ignore=shutil.ignore_patterns("downloads"), dirs_exist_ok=True)
+    for name in SHIPPED:
+        shutil.copy(ASSETS / f"{name}.safetensors", copy / "models")
+    copy.rename(folder / "data")
+
+
+def show(thing: Table | Figure | None) -> None:
     """Display a table or a figure, or say that the profile has none."""
     if thing is None:
         print("This profile leaves that experiment out.")
@@ -195,39 +194,3 @@ def show(thing: Any) -> None:
     else:
         thing.savefig(picture := io.BytesIO(), format="png", dpi=90)
         display(Image(picture.getvalue()))
-
-
-def _use(source: Source) -> str:
-    if source.role == "test":
-        return "test only"
-    if source.validation == ["*"]:
-        return f"{source.role}, validation only"
-    return f"{source.role}, training" + " and validation" * (
-        bool(source.validation) or source.role == "pairs"
-    )
-
-
-def sources_table(stage: Stage) -> Table:
-    """The recordings that a profile names, and what each may be used for."""
-    named = select([entry for entry in entries(stage.profile) if entry in known_names()])
-    rows = [[source.name, _use(source), f"{source.files or '–'}", source.licence] for source in named]
-    others = sorted({entry for entry in entries(stage.profile) if entry not in known_names()})
-    caption = "The recordings that this run names." + f" Besides the manifest's: {', '.join(others)}." * bool(
-        others
-    )
-    return Table(caption, ["Source", "Use", "Files", "Licence"], rows)
-
-
-def runs_table(results: Results) -> Table:
-    """Each distinct run but the ablations: its recipe, and the step that validation kept."""
-    firsts = {story.key or name: name for name, story in reversed(results.record.training.items())}
-    rows = [
-        [name, recipe_text(story), f"{story.best_step:,}"]
-        for name, story in results.record.training.items()
-        if name in firsts.values() and name not in results.record.ablations
-    ]
-    return Table(
-        "How each model was trained, and the step at which it validated best.",
-        ["Run", "Recipe", "Step kept"],
-        rows,
-    )
