@@ -320,7 +320,7 @@ def test_one_listener_gets_means_without_intervals(tvf_command, tmp_path):
     )
 
 
-def test_results_that_cannot_be_trusted_are_refused(refused, tmp_path):
+def test_results_that_cannot_be_trusted_are_refused(refused, tvf_command, tmp_path):
     key, results = made_up_key(tmp_path / "key.json", 1), tmp_path / "ratings.csv"
     rows, command = made_up_rows(key, 1), ("listen", "analyse", results, "--key", tmp_path)
     for cause, changed in (
@@ -344,7 +344,8 @@ def test_results_that_cannot_be_trusted_are_refused(refused, tmp_path):
     refused("save it as CSV", "listen", "analyse", results.rename(tmp_path / "a.xlsx"), "--key", tmp_path)
     saved(results, rows)
     refused("did you mean 'mine'", *command, "--against", "min")
-    refused("never overwritten", *command, "--out", tmp_path)
+    code, _, error = tvf_command(*command, "--out", tmp_path)
+    assert code == 1 and "never overwritten" in error
     key.systems = SYSTEMS[:3]
     (tmp_path / "other.json").write_bytes(msgspec.json.encode(key))
     refused("different systems", *command, "--key", tmp_path / "other.json")
