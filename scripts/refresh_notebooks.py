@@ -61,7 +61,9 @@ def badges(repository: str, notebook: str) -> str:
 def refreshed(notebook: NotebookNode, name: str, repository: str) -> NotebookNode:
     """A copy with the badges and the set-up cell after its opening, and with hidden cells folded."""
     copy = nbformat.from_dict(notebook)
-    opening, *rest = (cell for cell in copy.cells if cell.id not in (SETUP, BADGES))
+    others = (cell for cell in copy.cells if cell.id not in (SETUP, BADGES))
+    # A set-up cell that was pasted from another notebook has a new id.
+    opening, *rest = (cell for cell in others if not cell.source.startswith(SETUP_CODE))
     links = [new_markdown_cell(badges(repository, name), id=BADGES)] if repository else []
     copy.cells = [opening, *links, new_code_cell(setup_code(repository), id=SETUP), *rest]
     for cell in copy.cells:

@@ -45,13 +45,13 @@ def holds_every_page(site):
 
 
 def ranks_the_course_first(page, site):
-    for word in ("verdicts", "stability", "biquad"):
+    for word, first in {"verdicts": "paper/", "stability": "05_", "biquad": "01_"}.items():
         page.goto((site / "search.html").as_uri() + f"?q={word}")
         page.get_by_text("Search finished").wait_for()
         found = page.eval_on_selector_all(
             "#search-results li > a", "all => all.map(a => a.getAttribute('href'))"
         )
-        assert found[0].startswith(("nbs/index", "nbs/method/", "paper/")), word
+        assert found[0].startswith(("nbs/method/", "paper/")) and first in "".join(found[:2]), word
         for_developers = [address.startswith(("api/", "docs/development", "CHANGELOG")) for address in found]
         assert any(for_developers) and for_developers == sorted(for_developers), word
 
