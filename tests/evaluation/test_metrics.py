@@ -1,4 +1,4 @@
-from types import SimpleNamespace
+"""Each metric against its reference implementation."""
 
 import numpy as np
 import onnx
@@ -6,21 +6,20 @@ import pesq
 import pystoi
 import pytest
 import soundfile
-import soxr
 from clarity.evaluator.haspi import haspi_v2
 from clarity.evaluator.hasqi import hasqi_v2
 from clarity.utils import audiogram as clarity
-from scipy.signal import correlate, resample_poly
+from scipy.signal import resample_poly
 from speechmos import dnsmos as reference_dnsmos
 
 import tvf
-from tvf.data.download import adopt, known_names, select, source_files
+from tvf.data.download import adopt, select
 from tvf.data.testsets import Item
-from tvf.evaluation import baselines, mos, scoring
-from tvf.evaluation.measures import ESTOI, PESQ, SI_SDR, chosen_measures, hearing_measure, mos_measure
-from tvf.evaluation.metrics import si_sdr, wideband
-from tvf.evaluation.scores import BASELINES
-from tvf.evaluation.scoring import UNPROCESSED, baseline_system
+from tvf.evaluation import mos, scoring
+from tvf.evaluation.measures import chosen_measures, error_rate, hearing_measure, mos_measure, recogniser
+from tvf.evaluation.metrics import wideband
+from tvf.evaluation.scores import read_scores
+from tvf.evaluation.scoring import UNPROCESSED
 from tvf.hearing.audiograms import STANDARD
 from tvf.hearing.protocols import amplified, hearing_scores
 from tvf.media.reading import read_mono
@@ -75,16 +74,14 @@ def test_each_hearing_column_is_pyclaritys_for_the_listener_of_its_name(pair, tm
     output = clean + 4 * (noisy - clean)  # keeps the calibrated HASPI off its ceiling
     stock = stock_pyclarity(clean, output, getattr(clarity, f"AUDIOGRAM_{name.upper()}"), protocol)
     expected = {f"{index}_{name}_{protocol}": value for index, value in stock.items()}
-    for measures in (
-        [hearing_measure(name, protocol)],
-        chosen_measures(["hearing"], [name], [protocol]),
-    ):
-        assert columns_of(measures, clean, output, tmp_path) == pytest.approx(expected, abs=0.002)
+    measures = chosen_measures(["hearing"], [name], [protocol])
+    assert hearing_measure(name, protocol).columns == measures[0].columns
+    assert columns_of(measures, clean, output, tmp_path) == pytest.approx(expected, abs=0.002)
 
 
 def test_the_other_columns_are_wideband_pesq_extended_stoi_and_si_sdr(pair, tmp_path):
     noisy, clean = pair
-    ours = columns_of([PESQ, ESTOI, SI_SDR], clean, noisy, tmp_path)
+    ours = columns_of(chosen_measures(["pesq", "estoi", "si_sdr"]), clean, noisy, tmp_path)
     at_16k = [resample_poly(x, 1, 3) for x in (clean, noisy)]
     shared = np.corrcoef(clean, noisy)[0, 1] ** 2
     assert ours["pesq"] == pytest.approx(pesq.pesq(16_000, *at_16k, "wb"), abs=0.02)
@@ -103,7 +100,7 @@ def test_hearing_scores_repeat_and_leave_the_global_generator_alone(pair):
 def test_dnsmos_equals_speechmos(noisy, monkeypatch):
     # These features feed only the P.808 score, which we do not use, and librosa is slow to compile for them.
     monkeypatch.setattr(reference_dnsmos.DNSMOS, "audio_melspec", lambda self, audio: np.zeros((900, 120)))
-    audio = np.resize(noisy, 11 * 48_000)  # two windows, which share their work
+    audio = np.resize(noisy, 11 * 48_000)  # two windows
     theirs = reference_dnsmos.run(wideband(audio), 16_000)
     assert mos.dnsmos(audio) == pytest.approx(
         {scale: theirs[f"{scale}_mos"] for scale in mos.SCALES}, abs=0.001
@@ -131,71 +128,64 @@ def test_sigmos_takes_over_when_its_file_is_present(tmp_path, noisy):
     np.testing.assert_allclose(np.hypot(features[0, 1], features[0, 2]), features[0, 0], atol=0.016)
 
 
-@pytest.mark.parametrize("name", BASELINES)
-def test_baselines_denoise_and_are_aligned(assets, real_pairs, name):
-    for source in select([name]) if name in known_names() else ():
-        if not source_files(source, assets / "models"):
-            pytest.skip(f"the test assets lack {source.keep[0]}")
-        adopt(source, assets / "models")
-    noisy, clean = map(read_mono, real_pairs[2])
-    output = baseline_system(name).process(noisy)
-    assert len(output) == len(noisy)
-    assert si_sdr(clean, output) > max(si_sdr(clean, np.roll(output, lag)) for lag in (-480, -3, 3, 480))
-    assert np.diff(output[:12_000]).std() < np.diff(noisy[:12_000]).std() / 2  # the pause before the speech
+def test_wrong_words_count_for_at_most_all_of_a_file():
+    assert error_rate("the cat sat down", "the cat sat down") == 0
+    assert error_rate("the cat sat down", "a cat sat") == 50  # one word changed, and one missing
+    assert error_rate("the cat", "") == error_rate("the cat", "the cat " + "and so on " * 9) == 100
 
 
-def lag_of(output, audio):
-    return correlate(output, audio).argmax() - (len(audio) - 1)
+TINY = "openai/whisper-tiny"
 
 
-def test_rnnoise_has_no_delay(tmp_path, noisy):
-    """A made-up network of four units a layer, whose only weights are biases that hold every gain equal."""
-    lines = ["rnnoise-nu model file version 1"]
-    for inputs, units, gates in [(42, 4, 1), (4, 4, 3), (50, 4, 3), (50, 4, 3), (4, 22, 1), (4, 1, 1)]:
-        matrices = [inputs * units * gates] + [units * units * gates] * (gates > 1)
-        lines += [f"{inputs} {units} 1", *(" ".join("0" * size) for size in matrices)]
-        lines.append(" ".join(["127"] * units * gates))
-    (tmp_path / "flat.rnnn").write_text("\n".join(lines) + "\n", encoding="utf-8")
-    audio = np.diff(noisy[:50_001])  # RNNoise's own high-pass filter turns the phase of the lowest notes
-    output = baselines.rnnoise(audio, tmp_path / "flat.rnnn")
-    assert len(output) == len(audio) and lag_of(output, audio) == 0 and si_sdr(audio, output) > 10
+@pytest.fixture(scope="module")
+def tiny():
+    try:
+        return recogniser(TINY)
+    except OSError as error:
+        pytest.skip(str(error))
 
 
-@pytest.fixture
-def identity_network(tmp_path):
-    model = onnx.parser.parse_model("""<ir_version: 8, opset_import: ["" : 13]>
-        toy (float[1, 257, 1, 2] mix, float[1] cache) => (float[1, 257, 1, 2] enh, float[1] kept) {
-            enh = Identity(mix)
-            kept = Identity(cache)
-        }""")
-    onnx.save(model, tmp_path / "identity.onnx")
-    return tmp_path / "identity.onnx"
-
-
-@pytest.mark.parametrize("baseline", [baselines.gtcrn, baselines.ulunas])
-def test_the_transform_around_a_16_khz_baseline_changes_nothing(identity_network, noisy, baseline):
-    faded = noisy[:48_000] * np.hanning(48_000)
-    audio = soxr.resample(soxr.resample(faded, 48_000, 12_000), 12_000, 48_000)
-    np.testing.assert_allclose(baseline(audio, identity_network), audio, atol=1e-3)
-
-
-def test_ulunas_is_given_sound_in_every_bin(identity_network, monkeypatch):
-    """It takes the logarithm of each, and denoises much worse if the top ones are empty."""
-    network, spectra = baselines.session(identity_network), []
-
-    def listen(names, inputs):
-        spectra.append(np.square(inputs["mix"]).sum(axis=-1).ravel())
-        return network.run(names, inputs)
-
-    monkeypatch.setattr(
-        baselines, "session", lambda _: SimpleNamespace(get_inputs=network.get_inputs, run=listen)
+def test_clean_speech_has_no_errors_and_other_speech_has_many(tiny, real_pairs, tvf_command, tmp_path):
+    clean, other = (read_mono(path) for _, path in real_pairs[1:3])
+    for side, sounds in (("clean", [clean, clean]), ("out", [0.5 * clean, np.resize(other, len(clean))])):
+        (tmp_path / side).mkdir()
+        for name, sound in zip(("same", "other"), sounds):
+            soundfile.write(tmp_path / side / f"{name}.wav", sound, 48_000)
+    options = (
+        "--metric",
+        "wer_vs_clean",
+        "--recogniser",
+        TINY,
+        "--jobs",
+        1,
+        "--out",
+        tmp_path / "scores.csv",
     )
-    baselines.ulunas(np.random.default_rng(0).standard_normal(96_000), identity_network)
-    power = np.median(spectra, axis=0)
-    assert power.min() > power.max() / 10
+    assert tvf_command("evaluate", tmp_path / "clean", tmp_path / "out", *options)[0] == 0
+    rows = read_scores(tmp_path / "scores.csv")
+    same, other = (rows[name].values["wer_vs_clean_openai_whisper_tiny"] for name in ("same", "other"))
+    assert same == 0 and 70 < other <= 100
 
 
-def test_deepfilternet3_has_no_delay(pair):
-    noisy, clean = (x[:60_000] for x in pair)
-    output = baselines.deepfilternet3(noisy)  # its weights come with its package
-    assert len(output) == len(noisy) and lag_of(output, clean) == 0
+def test_a_folder_serves_too_and_its_column_follows_its_weights(tiny, pair, tmp_path):
+    def measure():
+        return chosen_measures(["wer_vs_clean"], [], [], recognisers=[str(tmp_path / "mine")])[0]
+
+    tiny.save_pretrained(tmp_path / "mine")
+    before = measure()
+    assert before.columns[0].startswith("wer_vs_clean_mine_")
+    assert before.compute(pair[1], [pair[1]]) == [{"wer_vs_clean": 0}]
+    (tmp_path / "mine" / "more.safetensors").write_bytes(b"")
+    assert measure().columns != before.columns
+
+
+def test_words_are_counted_only_on_request_and_a_bad_recogniser_is_named(
+    refused, tvf_command, noisy, tmp_path
+):
+    assert not [measure for measure in chosen_measures([], [], []) if "wer" in measure.columns[0]]
+    soundfile.write(file := tmp_path / "a.wav", noisy, 48_000)
+    refused("applies only to --metric wer_vs_clean", "evaluate", file, file, "--recogniser", TINY)
+    (empty := tmp_path / "empty").mkdir()
+    options = ("--metric", "wer_vs_clean", "--recogniser", empty)
+    code, _, error = tvf_command("evaluate", file, file, *options)
+    assert code == 1 and "empty: cannot be loaded as a recogniser" in error.splitlines()[-1]
