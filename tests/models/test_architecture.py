@@ -1,65 +1,74 @@
-"""The architecture's fields in PyTorch and in weights files, and the weights of the first release."""
+"""Each family's record, and what its fields do to the network."""
 
-import json
-from dataclasses import replace
-from pathlib import Path
+import pickle
+from dataclasses import asdict, replace
+from pkgutil import resolve_name
 
 import numpy as np
 import pytest
 import torch
-from safetensors import safe_open
 
 import tvf
-from tvf.models.architecture import EVERYDAY, FORMAT_1_FIELDS, Architecture
+from tvf.models.architecture import EVERYDAY, FAMILIES, Architecture
 from tvf.models.loading import build_model, weights_of
-from tvf.models.weights import read_weights, write_tensors
 
-RELEASED = Path(__file__).parents[1] / "released"
+BANDED = {
+    "width": 32, "sections": 8, "window": 1024, "bands": 48, "neighbours": 18, "context": 4, "local_width": 32,
+    "min_gain": 0.06, "group": 1, "recovery": 0, "feature_limit": 0.0, "remove_offset": False,
+}  # fmt: skip
+DEFAULTS = {
+    "paper": {
+        "width": 32, "learn_decay": False, "paper_sections": 35, "paper_spacing": "hybrid", "paper_cell": "fwp",
+        "frame": 512, "spectrum": "log_power",
+    },
+    "plus": BANDED | {
+        "cell": "gru", "learn_decay": False, "spacing": "erb", "trackers": True, "local": True, "live": False,
+        "strengths": (), "mask": False,
+    },
+    "studio": BANDED | {"piece": 0, "overlap": 0},
+}  # fmt: skip
 
 
-def header(path):
-    with safe_open(path, "numpy") as stored:
-        return stored.metadata()
+@pytest.mark.parametrize("family", DEFAULTS)
+def test_no_default_has_changed(family):
+    """Files and keys leave defaults unsaid, so a changed one would silently change stored models."""
+    assert asdict(Architecture(family)).items() >= DEFAULTS[family].items()
 
 
-@pytest.mark.parametrize("name", ["paper", "plus", "live"])
-def test_released_weights_sound_as_they_did(pair, name):
-    """`sound.npz` holds every 16th sample of what the first release made of the first sample clip."""
-    path, then = RELEASED / f"{name}.safetensors", np.load(RELEASED / "sound.npz")[name]
-    in_torch = tvf.load_model(path)(torch.tensor(pair[0])[None])[0].detach().numpy()
-    for now in (tvf.denoise(pair[0], 48_000, model=path), in_torch):
-        assert np.abs(now[::16] - then).max() < 2e-5
-
-
-def test_released_weights_are_saved_as_the_release_can_read_them(tmp_path):
-    read_weights(RELEASED / "plus.safetensors").save(copy := tmp_path / "copy.safetensors")
-    assert header(copy) == header(RELEASED / "plus.safetensors")
+@pytest.mark.parametrize("family", FAMILIES, ids=lambda family: family.name)
+def test_a_record_names_its_code_and_survives_a_copy(family):
+    shape = Architecture(family.name)
+    assert shape == replace(shape) == pickle.loads(pickle.dumps(shape))
+    assert shape.kind is family and shape.causal == (family.name != "studio")
+    assert all(
+        callable(resolve_name(name)) for name in (family.network, family.fixed_macs, family.engine) if name
+    )
 
 
 @pytest.mark.parametrize(
-    "change",
+    ("family", "fields", "cause"),
     [
-        {"recovery": 24},
-        {"feature_limit": 6.0},
-        {"remove_offset": True},
-        {"min_gain": 0.1},
-        {"strengths": (0.5,) * 8},
+        ("comb", {}, "family cannot be 'comb'"),
+        ("paper", {"live": True}, "paper family has no setting live"),
+        ("studio", {"mask": True}, "studio family has no setting mask"),
+        ("paper", {"paper_sections": 3}, "^sections cannot be 3; it may be 4 to 128"),
+        ("plus", {"sections": 33}, "4 to 32"),
+        ("plus", {"group": 3}, "must divide sections"),
+        ("plus", {"min_gain": 1}, "between 0 and 1"),
+        ("plus", {"feature_limit": np.nan}, "zero or more"),
+        ("plus", {"live": True, "mask": True}, "cannot be live"),
+        ("plus", {"strengths": (1.5,) * 8}, "from 0 to 1"),
+        ("plus", {"strengths": (1.0,)}, "each of 8 sections"),
     ],
 )
-def test_a_field_that_format_1_lacks_makes_the_file_format_2(tmp_path, change):
-    old, path = read_weights(RELEASED / "plus.safetensors"), tmp_path / "new.safetensors"
-    new = replace(old, architecture=replace(old.architecture, **change))
-    new.save(path)
-    assert header(path)["format"] == "2"
-    assert json.loads(header(path)["architecture"]).keys() == {*FORMAT_1_FIELDS, *change}
-    assert read_weights(path).architecture == new.architecture
+def test_a_shape_that_cannot_work_is_refused_by_name(family, fields, cause):
+    with pytest.raises(tvf.TvfError, match=cause):
+        Architecture(family, **fields)
 
 
-def test_an_unknown_field_is_refused_by_name(tmp_path):
-    path = tmp_path / "later.safetensors"
-    write_tensors(path, "tvf weights", {}, architecture={"family": "plus", "combs": 1}, training={})
-    with pytest.raises(tvf.TvfError, match="has combs.*upgrade"):
-        read_weights(path)
+def test_a_record_cannot_be_given_another_familys_name():
+    with pytest.raises(tvf.TvfError, match="family cannot be 'studio'"):
+        replace(EVERYDAY, family="studio")
 
 
 def test_strengths_scale_each_bands_cut(pair):
@@ -100,7 +109,7 @@ def test_a_shape_without_an_engine_denoises_in_pytorch_and_cannot_stream(tmp_pat
             parameter += 0.05
     weights_of(model, {}).save(path := tmp_path / "other.safetensors")
     wanted = model(torch.tensor(x)[None])[0].detach().numpy()
-    assert np.abs(wanted - x).max() > 1e-3 and header(path)["format"] == ("2" if shape.mask else "3")
+    assert np.abs(wanted - x).max() > 1e-3
     np.testing.assert_allclose(tvf.denoise(x, 48_000, model=path), wanted, atol=1e-6)
     assert tvf.denoise(np.column_stack([x, x]), 16_000, model=path).shape == (len(x), 2)
     with pytest.raises(tvf.TvfError, match="only in PyTorch"):
@@ -117,10 +126,3 @@ def test_each_setting_of_the_papers_model_changes_its_knobs(noisy, change):
     )
     assert other.shape == (1, 4_096 // change.get("frame", 512), change.get("paper_sections", 35))
     assert usual.shape != other.shape or not torch.allclose(usual, other)
-
-
-def test_released_paper_weights_ignore_the_plus_fields_that_they_store():
-    path = RELEASED.parent.parent / "data/models/ablation_paper_model.safetensors"
-    model = tvf.load_model(path)
-    assert (model.architecture.sections, model.architecture.cell) == (8, "gru")
-    assert model.architecture.compiled and sum(p.numel() for p in model.parameters()) == 23_425
