@@ -412,6 +412,19 @@ def test_id3_frames_that_ffmpeg_does_not_know_are_kept_beside_an_ape_tag(tvf_com
     assert [kept[frame.HashKey] for frame in frames] == frames
 
 
+@pytest.mark.parametrize("suffix", [".mp3", ".aiff", ".ogg", ".m4a"])
+def test_two_covers_with_no_title_are_both_kept(tvf_command, stock, tmp_path, noisy, suffix):
+    file = flac.FLAC(source := save(tmp_path / "in.flac", noisy[:9000]))
+    for kind in (id3.PictureType.COVER_FRONT, id3.PictureType.COVER_BACK):
+        file.add_picture(cover := flac.Picture())
+        cover.type = kind
+        cover.mime = "image/png"
+        cover.data = (stock / "cover.png").read_bytes()
+    file.save()
+    assert tvf_command("denoise", source, tmp_path / f"out{suffix}") == (0, "", "")
+    assert len(read_extras(tmp_path / f"out{suffix}").covers) == 2
+
+
 def test_flac_keeps_repeated_tags_and_the_blocks_of_applications(tvf_command, tmp_path, noisy):
     file = flac.FLAC(source := save(tmp_path / "in.flac", noisy[:9000]))
     file["ARTIST"] = ["A", "B"]

@@ -8,7 +8,7 @@ import re
 import struct
 from collections.abc import Iterator
 from contextlib import suppress
-from itertools import chain, groupby
+from itertools import chain, groupby, islice
 from typing import Any
 
 import av
@@ -38,6 +38,8 @@ JUMP_S = 10.0  # a longer step forwards is a join
 EDGE_S = 0.15  # the most that a capture loses by starting or stopping in the middle of a frame
 GAP_S = 0.1  # a longer step in the time stamps gets silence, which in a shorter one would be heard as a click
 SLIP_S = 0.015  # Vorbis' own time stamps waver by a hundredth of a second
+MEASURED_PACKETS = 10_000
+SILENT_BYTES = 12  # packets this small are a muted microphone, and say nothing of what speech was given
 
 
 def open_media(file: Excerpt, **options: str) -> InputContainer:
@@ -128,6 +130,24 @@ def packets_of(container: Any, report: Report) -> Iterator[Packet]:
             report.lost("truncated or damaged: it cannot be read to its end")
 
 
+def bit_rate_of(track: AudioStream, file: Excerpt) -> int | None:
+    """That of a lossy track. Many containers state none, or a guess, so we measure the first minutes."""
+    if subtype_of(track) not in ("LOSSY", "OPUS", "VORBIS") or "pcm" in codec_of(track):
+        return None
+    if track.bit_rate and (track.container.format.name == MP4 or codec_of(track) not in ("aac", "mp3")):
+        return track.bit_rate
+    bits = 0
+    seconds = 0.0
+    with open_media(file) as container:
+        packets = packets_of(container, Report(salvage=True))
+        sounding = (each for each in packets if each.stream.index == track.index and each.size > SILENT_BYTES)
+        for packet in islice(sounding, MEASURED_PACKETS):
+            with suppress(av.FFmpegError):
+                seconds += sum(frame.samples / frame.rate for frame in packet.decode())
+                bits += 8 * packet.size
+    return round(bits / seconds) if seconds else track.bit_rate
+
+
 def _promised(track: AudioStream, file: Excerpt) -> tuple[int, int]:
     """The samples that the header states, or 0, and the number by which a whole file may fall short of them."""
     kind = track.container.format.name
@@ -159,7 +179,7 @@ class _Decoder:
         self.late = 0  # how many samples the time stamps are ahead
         self.flawless = True  # whether every packet could be decoded
 
-    def _frames(self) -> Iterator[AudioFrame | float]:
+    def _frames(self) -> Iterator[Any]:
         """The track's frames. A number among them is that many seconds with no sound."""
         heard_s = 0.0
         missed_s = 0.0
@@ -221,7 +241,6 @@ class _Decoder:
         layout = self.track.layout
         channels = self.track.channels
         tick_s = float(self.track.time_base or 0)
-        frames: Iterator[Any]
         for shape, frames in groupby(self._frames(), _shape):
             if shape is None:
                 yield from silence(round(sum(frames) * self.rate), channels)

@@ -42,7 +42,7 @@ def _nearest_bit_rate(codec: str, like: Recording, wanted: int) -> int:
     if codec not in ("mp3", "mp2"):
         most = {"opus": 256_000 * like.channels, "aac": 6 * like.rate * like.channels, "ac3": 640_000}
         return min(wanted, most.get(codec, wanted)) if codec in LOSSY else 0
-    steps = MPEG2_KBPS if like.rate >= 16_000 else MPEG2_KBPS[:8]
+    steps: tuple[int, ...] = MPEG2_KBPS if like.rate >= 16_000 else MPEG2_KBPS[:8]
     if like.rate >= 32_000:
         steps = (*MPEG1_KBPS, 384) if codec == "mp2" else MPEG1_KBPS
     return 1000 * min(steps, key=lambda kbps: abs(1000 * kbps - wanted))

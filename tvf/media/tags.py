@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 from fractions import Fraction
 from itertools import islice
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import mutagen
 from mutagen import MutagenError, apev2, flac, id3, mp4, oggopus, oggvorbis
@@ -22,9 +22,6 @@ from tvf.errors import TvfError
 from tvf.media.containers import AIFF, WAV, Chunk, Excerpt, Family, family_of, mended, wav_format, without_id3
 from tvf.media.formats import Report
 from tvf.media.reading import open_bytes
-
-if TYPE_CHECKING:
-    from av import AudioStream
 
 # These describe the old encoding, and would be false of the new one. Earlier releases put a digest that starts
 # with "tvf:" in a chunk, in a private ID3 frame or in the tag `denoised_by`.
@@ -49,8 +46,6 @@ BEXT_NAMES |= {"date": "origination_date", "creation_time": "origination_time"}
 UTF16 = id3.Encoding.UTF16
 WITH_COMMENTS = [flac.FLAC, oggvorbis.OggVorbis, oggopus.OggOpus]
 KEPT_BLOCKS = (2, 5)  # of FLAC: applications' data, and cue sheets
-MEASURED_PACKETS = 10_000
-SILENT_BYTES = 12  # packets this small are a muted microphone, and say nothing of what speech was given
 
 
 @dataclass
@@ -88,27 +83,9 @@ def _cover(data: bytes, mime: str) -> flac.Picture:
     return cover
 
 
-def _bit_rate(track: "AudioStream", file: Excerpt) -> int | None:
-    """Many containers state none, and that of a bare stream is a guess, so we measure the first minutes."""
-    from tvf.media.decoding import MP4, codec_of, open_media, packets_of
-
-    if track.bit_rate and (track.container.format.name == MP4 or codec_of(track) not in ("aac", "mp3")):
-        return track.bit_rate
-    bits = 0
-    seconds = 0.0
-    with open_media(file) as container:
-        packets = packets_of(container, Report(salvage=True))
-        sounding = (each for each in packets if each.stream.index == track.index and each.size > SILENT_BYTES)
-        for packet in islice(sounding, MEASURED_PACKETS):
-            with suppress(ValueError):  # a damaged packet
-                seconds += sum(frame.samples / frame.rate for frame in packet.decode())
-                bits += 8 * packet.size
-    return round(bits / seconds) if seconds else track.bit_rate
-
-
 def _survey(file: Excerpt, extras: Extras, measure: bool = False) -> None:
     """Add what FFmpeg finds, if it can open the file. A tag that is there already stays."""
-    from tvf.media.decoding import av, codec_of, is_cover, open_media, sound_tracks, subtype_of
+    from tvf.media.decoding import av, bit_rate_of, codec_of, is_cover, open_media, sound_tracks
 
     with suppress(TvfError, av.FFmpegError), open_media(file) as container:
         tracks = sound_tracks(container)
@@ -128,10 +105,10 @@ def _survey(file: Excerpt, extras: Extras, measure: bool = False) -> None:
             times = {"start": start, "end": max(start, end), "time_base": Fraction(1, 1000)}
             extras.chapters.append({"id": number, **times, "metadata": {"title": ""} | chapter["metadata"]})
         for track in tracks:
-            lossy = subtype_of(track) in ("LOSSY", "OPUS", "VORBIS") and "pcm" not in codec_of(track)
-            extras.tracks.append((codec_of(track), _bit_rate(track, file) if lossy and measure else None))
+            extras.tracks.append((codec_of(track), bit_rate_of(track, file) if measure else None))
         for packet in islice(container.demux(), sum(map(is_cover, container.streams))):  # which come first
-            if is_cover(stream := packet.stream) and stream.codec_context and packet.size:
+            stream: Any = packet.stream
+            if is_cover(stream) and stream.codec_context and packet.size:
                 cover = _cover(bytes(packet), "image/" + stream.codec_context.name.replace("mjpeg", "jpeg"))
                 cover.type = COVER_TYPES.get(stream.metadata.get("comment", ""), cover.type)
                 cover.desc = stream.metadata.get("title", "")
@@ -216,7 +193,7 @@ def write_id3(file: Path | io.BytesIO, extras: Extras) -> None:
         if names:
             tag.add(id3.CTOC("toc", id3.CTOCFlags.TOP_LEVEL | id3.CTOCFlags.ORDERED, names[:255]))
     for number, cover in enumerate([] if tag.getall("APIC") else extras.covers):
-        tag.add(id3.APIC(UTF16, cover.mime, cover.type, cover.desc, cover.data, salt=str(number)))
+        tag[f"APIC:{number}"] = id3.APIC(UTF16, cover.mime, cover.type, cover.desc, cover.data)
     if tag:
         tag.save(file, v2_version=version, v23_sep=None, padding=lambda _: 0)
 
@@ -288,9 +265,8 @@ def tag_chunks(extras: Extras, family: Family, rate: int) -> list[Chunk]:
         for number, chapter in enumerate(extras.chapters, 1):
             sample = min(round(chapter["start"] * rate / 1000), 2**32 - 1)
             points += struct.pack("<II4sIII", number, sample, b"data", 0, 0, sample)
-            labels.append(
-                (b"labl", struct.pack("<I", number) + chapter["metadata"]["title"].encode() + b"\0")
-            )
+            title = chapter["metadata"]["title"].encode()
+            labels.append((b"labl", struct.pack("<I", number) + title + b"\0"))
         chunks += [(b"cue ", points), (b"LIST", b"adtl" + WAV.packed(labels))]
     return chunks
 

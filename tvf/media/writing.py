@@ -60,9 +60,9 @@ class _Draft(soundfile.SoundFile):
 def _encode(file: IO[bytes], like: Recording, container: str, report: Report, level: Any = None) -> _Draft:
     """Write with libsndfile, in the sample format nearest to the input's. Returns the closed file."""
     own = {"ALAC_20": "PCM_24", "ALAC_24": "PCM_24", "ALAC_32": "PCM_32"}.get(like.subtype, like.subtype)
-    near = ["PCM_24"] if own in DEEP else ["PCM_S8", "PCM_U8"] if own in ("PCM_S8", "PCM_U8") else []
-    choices = [own, *near, "PCM_16", "VORBIS"] if own in WAV_CODES else [*near, "PCM_16", "VORBIS"]
-    subtype = next(kind for kind in choices if soundfile.check_format(container, kind))
+    choices = [own] if own in (*WAV_CODES, "PCM_S8") else []
+    choices += {"PCM_S8": ["PCM_U8"], "PCM_U8": ["PCM_S8"]}.get(own, ["PCM_24"] if own in DEEP else [])
+    subtype = next(kind for kind in (*choices, "PCM_16", "VORBIS") if soundfile.check_format(container, kind))
     speakers = in_mask_order(like.speakers)
     if container == "OGG":
         speakers = tuple(sorted(formats.usual_speakers(like.channels), key=formats.OGG_ORDER.index))

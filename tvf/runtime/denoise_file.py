@@ -89,7 +89,7 @@ def _denoised(sound: Recording, label: str, chosen: Choices, bar: tqdm, report: 
     def watched() -> Iterator[np.ndarray]:
         faults = 0
         for block in sound.blocks:
-            faults += block.size - np.count_nonzero(np.abs(block) <= IMPLAUSIBLE)
+            faults += block.size - int(np.count_nonzero(np.abs(block) <= IMPLAUSIBLE))
             bar.update(len(block))
             yield block
         if faults:
