@@ -47,7 +47,7 @@ def test_shipped_weights_are_replaced_only_in_the_project_and_only_by_finished_o
     assert ensure_trained(profile, tmp_path, "paper") == "resumed"
     assert read_weights(shipped).training["finished"] and read_weights(shipped).training["steps"] == 2
     assert [path.read_bytes() for path in (tmp_path / "build/replaced").iterdir()] == [before]
-    assert not list((tmp_path / "build/training").glob("paper*"))
+    assert not list((tmp_path / "build/training").iterdir())
 
 
 def test_a_run_that_a_release_left_unfinished_resumes_where_it_is(tmp_path):

@@ -33,7 +33,7 @@ if TYPE_CHECKING:
 NOTEBOOKS = PROJECT / "nbs" / "reproduce"
 STAGES = ("1_data", "2_train", "3_evaluate", "4_sweeps", "5_figures", "6_tables")
 PARAMETERS = ("profile", "out", "settings", "from_scores", "overwrite")
-UNFINISHED = "build/unfinished"  # marks a folder from the start of a run until it has its record
+UNFINISHED = Path("build/unfinished")  # marks a folder from the start of a run until it has its record
 
 
 class OwnKernel(AsyncKernelManager):

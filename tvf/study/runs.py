@@ -180,7 +180,7 @@ def todays_weights(profile: Profile, out: Path, name: str) -> Path:
     key = run_key(run.resolved(), run.corpus, start if start and start.exists() else None)
     if path.exists() and read_weights(path).training["key"] == key:
         return path
-    return out / "build" / "training" / f"{path.stem}-{key}.safetensors"
+    return out / "build" / "training" / key / path.name
 
 
 def install(finished: Path, target: Path, out: Path) -> None:
@@ -214,7 +214,7 @@ def ensure_trained(profile: Profile, out: Path, name: str, settings: Path | None
             raise TvfError(f"training '{name}' under torchrun failed; its messages are above")
     if path != final:
         install(path, final, out)
-        path.unlink()
+        shutil.rmtree(path.parent)
     return outcome
 
 
