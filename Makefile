@@ -30,17 +30,17 @@ lint: $(INSTALLED)
 export: $(INSTALLED) ## Regenerate the modules that notebooks export, the bibliography page, and the chapters' set-up cells
 	ruff format nbs
 	python scripts/export.py
-	python -c "from tvf.course.site import write_bibliography; write_bibliography()"
-	python -c "from tvf.course.student import refresh_chapters; refresh_chapters()"
+	python scripts/write_bibliography.py
+	python scripts/refresh_notebooks.py
 
 notebooks: export ## Rerun the chapters and the appendices, and store their outputs
 	find nbs -name '*.ipynb' -not -path '*/reproduce/*' -not -path '*/.*' -print0 | \
 		$(ONE_THREAD) xargs -0 -n 1 -P 2 jupyter execute --inplace
-	python -c "from tvf.study.runner import store_outputs; store_outputs()"
+	python scripts/store_stages.py
 	nbdev-clean
 
 wasm: $(INSTALLED) ## Rebuild the live page's WebAssembly after a change to the C; needs clang
-	python -c "from tvf.device.web import rebuild; rebuild()"
+	python scripts/build_wasm.py
 
 deepfilternet: ## The official DeepFilterNet package, which needs NumPy 1, in an environment of its own
 	$(PYTHON) -m venv .venv-deepfilternet
@@ -53,7 +53,7 @@ site: $(INSTALLED) ## The static site, in build/site
 	python -c "from tvf.course.site import build_site; print(build_site('build/site'))"
 
 lab: $(INSTALLED) ## Open the chapters in JupyterLab
-	jupyter lab nbs/index.ipynb
+	jupyter lab --notebook-dir=. nbs/index.ipynb
 
 # uv is several times faster than pip. pip takes over where uv fails, as behind a mirror that only pip knows.
 $(INSTALLED): pyproject.toml constraints.txt
