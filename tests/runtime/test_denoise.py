@@ -39,7 +39,8 @@ def test_released_weights_sound_as_they_did_in_their_release(noisy, name):
 
 
 def test_denoising_imports_no_torch():
-    code = "import sys, numpy, tvf; tvf.denoise(numpy.zeros(999), 16000); print('torch' in sys.modules)"
+    calls = "[tvf.denoise([0.0] * 999, 16000, model=name) for name in ('plus', 'studio', 'paper')]"
+    code = f"import sys, tvf; {calls}; print('torch' in sys.modules)"
     assert run(sys.executable, "-c", code).strip() == b"False"
 
 
@@ -188,7 +189,10 @@ def test_silence_stays_silent_and_leaves_no_subnormal(noisy, model):
     stream = tvf.Stream(model=model)
     y = stream.process(np.concatenate([noisy, np.zeros(30 * 48_000)]))
     assert not y[-512:].any()
-    for values in (y, *(part for part in stream._line.states[0] if part.dtype.kind == "f")):
+    parts = [
+        part for part in stream._line.states[0] if isinstance(part, np.ndarray) and part.dtype.kind == "f"
+    ]
+    for values in (y, *parts):
         assert not ((values != 0) & (np.abs(values) < np.finfo(values.dtype).tiny)).any()
 
 

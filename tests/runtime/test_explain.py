@@ -1,5 +1,3 @@
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +7,9 @@ from matplotlib.image import imread
 
 import tvf
 from tvf.filters.rbj import equaliser
+from tvf.models.architecture import Architecture
+from tvf.models.loading import build_model, weights_of
+from tvf.models.weights import SHIPPED, weights_path
 from tvf.runtime import explain
 from tvf.runtime.action import action_of
 
@@ -48,19 +49,33 @@ def drawn(source, name="plus", **options):
 
 @pytest.mark.parametrize("name", ["plus", "live", "paper"])
 def test_an_excerpt_sounds_as_it_does_in_the_whole_file(source, noisy, name):
-    action, notes = drawn(source, name, span=explain.Span(1.6, 0.5), limit_db=6)
+    action, notes = drawn(source, name, start_s=1.6, duration_s=0.5, limit_db=6)
     whole = tvf.denoise(noisy, 48_000, alpha=0.9, model=name, limit_db=6)
     np.testing.assert_allclose(action.output, whole[150 * 512 : 197 * 512], atol=1e-6)
     assert action.times_s[0] == 1.6 and not notes
     assert -6.2 < action.curve_db().min() < -4 and drawn(source, name)[0].curve_db().min() < -9
 
 
-def test_a_long_file_shows_its_first_minute_and_says_so(tmp_path):
-    soundfile.write(path := tmp_path / "long.wav", np.zeros(121 * 8000), 8000)
+def test_a_long_file_shows_its_opening_and_says_so(tmp_path, monkeypatch):
+    monkeypatch.setitem(explain.LONGEST_S, ".png", 3)
+    monkeypatch.setattr(explain, "OPENING_S", 1)
+    soundfile.write(path := tmp_path / "long.wav", np.zeros(4 * 8000), 8000)
     action, (note,) = drawn(path)
-    assert len(action.output) == 60 * 48_000 and "only the minute from 0 s" in note
-    action, notes = drawn(path, span=explain.Span(16))  # what is left fits
-    assert len(action.output) == 105 * 48_000 and not notes
+    assert len(action.output) == 48_000 and "only 1 s from 0 s" in note
+    action, notes = drawn(path, start_s=1.6)  # what is left fits
+    assert len(action.output) == 2.4 * 48_000 and not notes
+
+
+def test_a_page_is_under_20_mb_by_default_even_for_sound_that_cannot_be_compressed(tmp_path):
+    noise = np.random.default_rng(0).uniform(-1, 1, 22 * 48_000)
+    soundfile.write(source := tmp_path / "noise.wav", noise, 48_000)
+    (note,) = explain.explain(source, target := tmp_path / "out.html", 1, "studio", limit_db=1)
+    assert target.stat().st_size < 20e6 and "only 20 s from 0 s" in note
+
+
+def test_the_table_counts_each_of_studios_sections_twice(tvf_command, source):
+    assert tvf_command("explain", source, table := source.with_name("out.csv"), "--model", "studio")[0] == 0
+    assert set(pd.read_csv(table).kind) == {"peaking_twice", "broadband_twice"}
 
 
 def test_the_page_of_an_excerpt_keeps_the_recordings_clock_and_the_limit(tvf_command, source, browser_page):
@@ -68,7 +83,7 @@ def test_the_page_of_an_excerpt_keeps_the_recordings_clock_and_the_limit(tvf_com
     assert tvf_command("explain", source, source.with_name("out.html"), *options) == (0, "", "")
     browser_page.goto(source.with_name("out.html").as_uri())
     assert browser_page.inner_text("#clock") == "1.60 s"
-    expected = drawn(source, "paper", span=explain.Span(1.6, 0.5), limit_db=6)[0].curve_db()[20]
+    expected = drawn(source, "paper", start_s=1.6, duration_s=0.5, limit_db=6)[0].curve_db()[20]
     shown = browser_page.evaluate("data.axis.map((_, p) => effective(20 * points + p, 0.9))")
     np.testing.assert_allclose(shown, expected, atol=0.01)
 
@@ -91,19 +106,16 @@ def test_what_cannot_be_explained_is_refused(refused, source, tmp_path):
     refused("no samples", "explain", tmp_path / "empty.wav", tmp_path / "out.csv")
 
 
-def test_the_page_plays_and_follows_the_controls(tvf_command, source, noisy, browser_page, model):
+def test_the_page_plays_and_follows_the_controls(tvf_command, source, browser_page):
     page, target = browser_page, source.with_name("out.html")
-    assert tvf_command("explain", source, target, "--alpha", 0.75, "--model", model)[0] == 0
+    assert tvf_command("explain", source, target, "--alpha", 0.75, "--model", weights_path("plus"))[0] == 0
     page.goto(target.as_uri())
-    assert page.inner_text("h1") == f"{NAME}, denoised by {Path(model).name}"
+    assert page.inner_text("h1") == f"{NAME}, denoised by plus.safetensors"
     assert page.locator("img").count() == 0
     assert page.inner_text("#amount") == "0.75"
-    drawn = page.evaluate("data.axis.map((_, p) => effective(100 * points + p, 0.75))")
-    np.testing.assert_allclose(drawn, action_of(noisy, 0.75, model).curve_db()[100], atol=0.01)
-
     curves = [page.evaluate("$('curve').toDataURL()")]
     page.click("#play")
-    page.wait_for_function("$('time').value > 0.7")
+    page.wait_for_function("$('time').value > 0.3")
     page.click("#play")
     curves.append(page.evaluate("$('curve').toDataURL()"))
     page.fill("#alpha", "0.2")
@@ -133,12 +145,46 @@ SPY = """() => {
 @pytest.fixture
 def show(browser_page, noisy, tmp_path):
     def open_page(name="plus", width=640):
-        (path := tmp_path / f"{name}.html").write_text(explain.page(noisy[:72_000], "a", 1.0, name), "utf-8")
+        (path := tmp_path / "page.html").write_text(explain.page(noisy[:72_000], "a", 1.0, name), "utf-8")
         browser_page.set_viewport_size({"width": width, "height": 800})
         browser_page.goto(path.as_uri())
         return browser_page
 
     return open_page
+
+
+def test_the_page_draws_the_curve_of_every_model(show, noisy, tmp_path):
+    odd = Architecture("plus", sections=17, spacing="log", strengths=[k / 16 for k in range(17)])
+    weights_of(build_model(odd), {}).save(tmp_path / "odd")
+    for name in (tmp_path / "odd", *SHIPPED):
+        page = show(name)
+        shown = page.evaluate("data.axis.map((_, p) => effective(100 * points + p, 0.75))")
+        np.testing.assert_allclose(shown, action_of(noisy[:72_000], 0.75, name).curve_db()[100], atol=0.01)
+        assert ("forward and backward together" in page.inner_text("#key")) == (name == "studio")
+
+
+def test_the_page_says_that_it_is_loading_until_it_can_play(show, browser_page):
+    browser_page.add_init_script("""
+      const held = new Promise(resolve => window.release = resolve), real = AudioContext.prototype.decodeAudioData;
+      AudioContext.prototype.decodeAudioData = function (sound) { return held.then(() => real.call(this, sound)); };
+    """)
+    page = show()
+    assert page.inner_text("#play") == "Loading…" and page.is_disabled("#play")
+    page.evaluate("release()")
+    page.wait_for_function("$('play').textContent === 'Play' && !$('play').disabled")
+
+
+def test_the_slider_and_the_sound_agree_after_going_back(show):
+    page = show()
+    page.fill("#alpha", "0")
+    page.goto("about:blank")
+    page.go_back()
+    page.click("#play")
+    page.wait_for_function("$('time').value > 0.2")
+    heard = page.evaluate(
+        "gains.reduce((sum, node, version) => sum + node.gain.value * version / versions, 0)"
+    )
+    assert float(page.input_value("#alpha")) == pytest.approx(heard, abs=0.01)
 
 
 def test_seeking_while_it_plays_leaves_one_drawing_loop(show):

@@ -15,7 +15,8 @@ from hypothesis import strategies as st
 from support import ROOT, STREAMING, run
 
 import tvf
-from tvf.runtime.denoise import denoise_blocks
+from tvf.runtime.denoise import block_resampler, denoise_blocks
+from tvf.runtime.stream import PromptResampler
 
 GUIDE = (ROOT / "docs/streaming.md").read_text(encoding="utf-8")
 RATES = [8000, 11_025, 16_000, 44_100, 48_000, 48_000.5, 96_001, 192_000]
@@ -71,6 +72,15 @@ def test_a_stream_sounds_as_denoise_does_at_every_rate(noisy, rate, apart_db):
     wanted = tvf.denoise(x, rate, **options)
     allowed = 10 ** (-apart_db / 10) * np.sum(wanted**2)
     assert np.sum((y - wanted) ** 2) < allowed < 1e-3 * np.sum((x - wanted) ** 2)
+
+
+@pytest.mark.parametrize("rates", [(44_100, 48_000), (48_000, 16_000)], ids=str)
+def test_the_two_resamplers_agree_across_the_pass_band(rates):
+    tones_hz = np.linspace(50, 0.9 * min(rates) / 2, 10)[:, None]
+    x = np.hanning(4410) * np.sin(2 * np.pi * tones_hz * np.arange(4410) / rates[0])
+    prompt = PromptResampler(*rates, len(x))
+    y = np.hstack([prompt(x[:, :50], False), prompt(x[:, 50:], True)])
+    np.testing.assert_allclose(y, block_resampler(*rates, len(x))(x, True), atol=1e-3)
 
 
 def test_alpha_moves_at_another_rate_as_it_does_at_48_khz():
@@ -222,11 +232,13 @@ def test_an_option_that_cannot_change_is_not_ignored(name, value):
     setattr(tvf.Stream(**{name: value}), name, value)  # as a subclass may, to remember it
 
 
-def test_a_bad_limit_leaves_the_old_one():
+def test_a_bad_limit_or_alpha_leaves_the_old_one():
     stream = tvf.Stream(limit_db=12)
     with pytest.raises(tvf.TvfError, match="from 0 up"):
         stream.limit_db = "3"
-    assert stream.limit_db == 12
+    with pytest.raises(tvf.TvfError, match="from 0 to 1"):
+        stream.alpha = 2
+    assert (stream.limit_db, stream.alpha) == (12, 1)
 
 
 def whole(x, **options):

@@ -1,15 +1,12 @@
 """The model that looks ahead: no phase shift, pieces with no seams, and no live use."""
 
-import sys
 import tracemalloc
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 import pytest
 import soundfile
 import torch
-from support import run
 
 import tvf
 from tvf.data.pools import rms
@@ -19,7 +16,7 @@ from tvf.media.reading import read_mono
 from tvf.models.architecture import Architecture
 from tvf.models.loading import build_model, weights_of
 from tvf.models.weights import read_weights
-from tvf.runtime import explain
+from tvf.runtime import buffering, denoise, explain
 from tvf.runtime.action import action_of
 from tvf.runtime.denoise import denoise_blocks
 
@@ -54,11 +51,6 @@ def test_the_engine_equals_the_network(noisy, tmp_path, length):
         expected = tvf.load_model(model)(torch.tensor(x)[None])[0].detach().numpy()
         np.testing.assert_allclose(tvf.denoise(x, RATE, model=model), expected, atol=1e-5)
         assert np.abs(expected - x).max() > 1e-3
-
-
-def test_it_needs_no_torch():
-    code = "import sys, tvf; tvf.denoise([0.0] * 999, 16000, model='studio'); print('torch' in sys.modules)"
-    assert run(sys.executable, "-c", code).strip() == b"False"
 
 
 def still(path, **changes):
@@ -140,28 +132,39 @@ def test_memory_does_not_grow_with_the_length(noisy, short_pieces):
     assert peaks[2] < 1.1 * peaks[1]
 
 
+@pytest.mark.parametrize(
+    "options", [{}, {"link": True, "alpha": 0.9, "residual": True}], ids=["by default", "with every queue"]
+)
+def test_20_s_of_32_channels_at_192_khz_take_under_a_gigabyte(noisy, tmp_path, monkeypatch, options):
+    """With every length a sixteenth as long. Python and the libraries get 200 MB of the gigabyte."""
+    shape = read_weights("studio").architecture
+    model = saved(tmp_path / "small", piece=shape.piece // 16, overlap=shape.overlap // 16)
+    x = np.outer(np.resize(noisy, 20 * 192_000 // 16), np.linspace(1, 0.5, 32, dtype=np.float32))
+    options = {"alpha": 1.0, "model": model} | options
+    expected = np.concatenate([*denoise_blocks([x[:, :1]], 192_000, 1, **options)])[:, 0]
+    monkeypatch.setattr(buffering, "IN_MEMORY", buffering.IN_MEMORY // 16)
+    monkeypatch.setattr(denoise, "PORTION", denoise.PORTION // 16)
+    tracemalloc.start()
+    blocks = np.split(x, range(denoise.CHUNK // 16, len(x), denoise.CHUNK // 16))
+    loudest = [block[:, 0].copy() for block in denoise_blocks(blocks, 192_000, 32, **options)]
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert 16 * (peak - expected.nbytes) < 800e6
+    np.testing.assert_allclose(np.concatenate(loudest), expected, atol=1e-5)
+
+
 @pytest.mark.parametrize("start_s", [0, 1.28, 1.6])
 def test_an_excerpt_sounds_as_it_does_in_the_whole_file(noisy, short_pieces, tmp_path, start_s):
     soundfile.write(source := tmp_path / "in.wav", x := np.tile(noisy, 2), RATE, "FLOAT")
-    found, span, start = [], explain.Span(start_s, 0.8), round(start_s * RATE)
+    found, start = [], round(start_s * RATE)
+    span = {"start_s": start_s, "duration_s": 0.8}
     explain.explain(
-        source, tmp_path / "x.png", 1, short_pieces, lambda action, *_: found.append(action), span=span
+        source, tmp_path / "x.png", 1, short_pieces, lambda action, *_: found.append(action), **span
     )
     whole = action_of(x, model=short_pieces)
     np.testing.assert_array_equal(found[0].output, whole.output[start : start + 75 * FRAME])
     np.testing.assert_array_equal(found[0].gain_db, whole.gain_db[start // FRAME :][:75])
     np.testing.assert_allclose(whole.output, tvf.denoise(x, RATE, model=short_pieces), atol=1e-6)
-
-
-def test_the_table_and_the_page_count_each_section_twice(tvf_command, noisy, tmp_path, browser_page):
-    soundfile.write(source := tmp_path / "in.wav", x := noisy[:60_000], RATE, "FLOAT")
-    for name in ("out.csv", "out.html"):
-        assert tvf_command("explain", source, tmp_path / name, "--model", "studio") == (0, "", "")
-    assert set(pd.read_csv(tmp_path / "out.csv").kind) == {"peaking_twice", "broadband_twice"}
-    browser_page.goto((tmp_path / "out.html").as_uri())
-    shown = browser_page.evaluate("data.axis.map((_, p) => effective(100 * points + p, 1))")
-    np.testing.assert_allclose(shown, action_of(x, model="studio").curve_db()[100], atol=0.01)
-    assert "64 filter sections, forward and backward together" in browser_page.inner_text("#key")
 
 
 def test_live_uses_refuse_it_and_name_the_models_that_would_do(refused, tmp_path):

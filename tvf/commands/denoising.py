@@ -181,14 +181,17 @@ def explain(
     interactive page or a table.
     """
     from tvf.runtime.denoise import check_options
-    from tvf.runtime.explain import Span, explain
+    from tvf.runtime.explain import explain
 
     check_options(alpha, model, limit)
     refuse_same(source, target)
     if target.suffix.lower() == ".html":
         refuse_existing([target], overwrite)
     with announcing_compilation():
-        for note in explain(source, target, alpha, model, _draw, span=Span(start, duration), limit_db=limit):
+        notes = explain(
+            source, target, alpha, model, _draw, start_s=start, duration_s=duration, limit_db=limit
+        )
+        for note in notes:
             say(note)
 
 

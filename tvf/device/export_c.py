@@ -24,8 +24,8 @@ from tvf.models import architecture as spec
 from tvf.models.weights import ModelName
 from tvf.project import ASSETS
 from tvf.runtime import paper, plus
+from tvf.runtime.buffering import IMPLAUSIBLE
 from tvf.runtime.engine import load_engine
-from tvf.runtime.stream import IMPLAUSIBLE
 
 C_TYPES = {"int32": "int", "float32": "float"}
 WIDE_BLOCK = 24  # sums that the C's `dense` keeps in the 32 float registers of a Cortex-M4F

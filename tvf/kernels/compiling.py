@@ -27,6 +27,8 @@ from numba.core import caching, serialize, sigutils
 from tvf.errors import TvfError
 from tvf.files import atomic, key_of
 
+Kernel = Callable[..., Any]
+
 # Keeps each kernel's machine code on disk, for as long as nothing that it was compiled from changes.
 # Compiling a kernel takes seconds, so the result is stored. We replace numba's own cache for two reasons. It
 # notices changes only in a kernel's own file, though a kernel also contains the functions and constants that

@@ -1,48 +1,42 @@
-"""The inner loops of the state-variable cascade and of its adjoint, on sixteen lanes at once.
+"""The inner loops of the state-variable cascade and of its adjoint, which chapter 20 derives.
 
-Chapter 20 derives both passes. The two functions take the same arguments as those of the biquad kernel.
+They are laid out as those of `biquad` are. Single precision will do, so twice as many lanes fit in a vector.
 """
 
 import numpy as np
 
-from tvf.kernels.blocks import Block, Form
-from tvf.kernels.compiling import compiled
-from tvf.kernels.simd import choose, divide, fill, load, store
+from tvf.kernels.compiling import compiled, inlined
+from tvf.kernels.simd import Block, choose, divide, fill, last, load, store, weave
 
-# Single precision will do here, so twice as many lanes fit in a vector.
 LANES = 16
 TINY = 1e-15  # a state this small is set to zero, before float32 turns subnormal
-STATE_VARIABLE = Form(LANES, states=2, neutral=(0, 1, 0))
+
+SKEWED_TINY = 1e-20
+TUNING, SCALE, MIX, S1, S2 = ROWS = range(5)  # of a skewed cascade: chapter 20's g, a and m, and the states
+POSITIONS = np.r_[0:LANES:2, 1:LANES:2].astype(np.float32)[None]  # the section in each lane, for `weave`
+LANE_OF = np.argsort(POSITIONS[0])  # and the lane of each section
 
 
 @compiled
-def _coefficients(array: np.ndarray, k: int, piece: int) -> tuple:
-    return (
-        load(array, (piece, k, 0), LANES),
-        load(array, (piece, k, 1), LANES),
-        load(array, (piece, k, 2), LANES),
-    )
+def _coefficients(section: np.ndarray) -> tuple:
+    return load(section, (TUNING,), LANES), load(section, (SCALE,), LANES), load(section, (MIX,), LANES)
 
 
 @compiled
 def run(block: Block, state: np.ndarray, taped: bool) -> None:
-    """Filter `block.sound` in place, and advance `state`. If `taped`, keep each section's v and x - s2.
-
-    The adjoint will need two signals of each section, so the backward pass keeps them on a *tape*.
-    """
-    sound, coefficients, busy, tape = block.sound, block.coefficients, block.busy, block.tape
+    """Filter `block.sound` in place, and advance `state`. If `taped`, keep each section's v and x - s2."""
+    sound, coefficients, busy, tape = block
     length = len(sound) // len(busy)
     for piece in range(len(busy)):
         active = load(busy, (piece,), LANES)
         for k in range(coefficients.shape[1]):
-            g, a, m = _coefficients(coefficients, k, piece)
+            g, a, m = _coefficients(coefficients[piece, k])
             s1, s2 = load(state, (k, 0), LANES), load(state, (k, 1), LANES)
-            ag, two, twice_g = a * g, fill(g, 2.0), g + g
             for t in range(piece * length, (piece + 1) * length):
                 x = load(sound, (t,), LANES)
                 drive = x - s2
-                v = ag * drive + a * s1
-                s1, s2 = two * v - s1, s2 + twice_g * v
+                v = a * g * drive + a * s1
+                s1, s2 = fill(g, 2.0) * v - s1, s2 + (g + g) * v
                 store(sound, (t,), x + m * v)
                 if taped:
                     store(tape, (2 * k, t), v)
@@ -54,30 +48,65 @@ def run(block: Block, state: np.ndarray, taped: bool) -> None:
 
 @compiled
 def adjoint(block: Block, flow: np.ndarray, carry: np.ndarray, grad: np.ndarray) -> None:
-    """After a taped `run`, take the gradients `flow` and `carry` back through the block, and fill `grad`.
-
-    `d1` and `d2` are the gradients of the state, which `carry` takes across a frame edge. The gradient for
-    $a$ is $\\bar{v}\\, v / a$, and the division can wait until the sum is complete.
-    """
-    coefficients, busy, tape = block.coefficients, block.busy, block.tape
+    """After a taped `run`, take back the gradients of the sound, `flow`, and the state, `carry`. Fill `grad`."""
+    _, coefficients, busy, tape = block
     length = len(flow) // len(busy)
     for piece in range(len(busy) - 1, -1, -1):
         active = load(busy, (piece,), LANES)
         for k in range(coefficients.shape[1] - 1, -1, -1):
-            g, a, m = _coefficients(coefficients, k, piece)
+            g, a, m = _coefficients(coefficients[piece, k])
             d1, d2 = load(carry, (k, 0), LANES), load(carry, (k, 1), LANES)
-            ag, two, twice_g = a * g, fill(g, 2.0), g + g
+            two = fill(g, 2.0)
             dg = da = dm = fill(g, 0.0)
             for t in range((piece + 1) * length - 1, piece * length - 1, -1):
                 dy = load(flow, (t,), LANES)
                 v, drive = load(tape, (2 * k, t), LANES), load(tape, (2 * k + 1, t), LANES)
-                dv = m * dy + two * d1 + twice_g * d2
+                dv = m * dy + two * d1 + (g + g) * d2
                 dg += a * drive * dv + two * v * d2
-                da += dv * v
+                da += dv * v  # still to be divided by a
                 dm += dy * v
-                d1, d2 = a * dv - d1, d2 - ag * dv
-                store(flow, (t,), dy + ag * dv)
+                d1, d2 = a * dv - d1, d2 - a * g * dv
+                store(flow, (t,), dy + a * g * dv)
             for i, value in enumerate((d1, d2)):
                 store(carry, (k, i), choose(active, value, load(carry, (k, i), LANES)))
             for i, value in enumerate((dg, divide(da, a), dm)):
                 store(grad, (piece, k, i), value)
+
+
+@compiled
+def run_skewed(x: np.ndarray, cascade: np.ndarray) -> None:
+    """Filter x in place, through `cascade` (groups, ROWS, LANES). Both are float32.
+
+    A step waits for the output of the one before, so the sums put just one multiplication between the two.
+    """
+    lane = load(POSITIONS, (0,), LANES)
+    delay = LANES - 1
+    for k in range(len(cascade)):
+        g, a, m = _coefficients(cascade[k])
+        s1, s2 = load(cascade, (k, S1), LANES), load(cascade, (k, S2), LANES)
+        direct = fill(g, 1.0) + m * a * g
+        half_m = m * fill(g, 0.5)
+        twice_a, twice_ag = a + a, (a + a) * g
+        out = fill(g, 0.0)
+        for t in range(len(x) + delay):
+            drive = weave(fill(out, x[min(t, len(x) - 1)]), out)
+            held = twice_a * s1 - twice_ag * s2
+            twice_v = twice_ag * drive + held
+            out = direct * drive + half_m * held
+            if delay <= t < len(x):
+                s1, s2 = twice_v - s1, s2 + g * twice_v
+            else:
+                busy = (fill(lane, t + 1) - lane) * (fill(lane, len(x) - t) + lane)
+                s1, s2 = choose(busy, twice_v - s1, s1), choose(busy, s2 + g * twice_v, s2)
+            x[max(t - delay, 0)] = last(out)
+        store(cascade, (k, S1), s1)
+        store(cascade, (k, S2), s2)
+
+
+@inlined
+def flush_tiny(cascade: np.ndarray) -> None:
+    """Zero the states of a skewed cascade that are on their way to turning subnormal."""
+    for k in range(len(cascade)):
+        for lane in range(LANES):
+            cascade[k, S1, lane] *= abs(cascade[k, S1, lane]) > SKEWED_TINY
+            cascade[k, S2, lane] *= abs(cascade[k, S2, lane]) > SKEWED_TINY

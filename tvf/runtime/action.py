@@ -1,8 +1,4 @@
-"""What the equaliser did to a recording, frame by frame.
-
-The engine can write down its knobs as it goes. From those we get the curve of every frame, on the same axis
-as the spectrograms.
-"""
+"""What the equaliser did to a recording, frame by frame, on the same axis as its spectrogram."""
 
 from dataclasses import dataclass, replace
 
@@ -12,8 +8,8 @@ from tvf.filters.bands import FRAME, SAMPLE_RATE, response
 from tvf.models.weights import DEFAULT_MODEL, ModelName
 from tvf.runtime.alpha import checked_alpha
 from tvf.runtime.buffering import Line, repaired
-from tvf.runtime.engine import hold_blend, load_engine
-from tvf.runtime.paper import FREQUENCY, GAIN, QUALITY, design
+from tvf.runtime.engine import load_engine
+from tvf.runtime.paper import design, hold_blend
 
 AXIS_HZ = np.geomspace(20, 22_000, 160)
 
@@ -28,7 +24,7 @@ class Action:
     gain_db: np.ndarray
     freq_hz: np.ndarray
     q: np.ndarray
-    wet: float  # the cascade's share of the output; the rest is the input
+    wet: float = 1.0  # the cascade's share of the output; the rest is the input
     held: np.ndarray | float = 1.0  # (frames, 1): the factor by which a limit on the cut lowered `wet`
     first_frame: int = 0  # in the recording, if this is an excerpt
     passes: int = 1  # 2 if the sound goes through every stage forward and then backward
@@ -40,10 +36,10 @@ class Action:
 
     def sos(self) -> np.ndarray:
         """The coefficients (frames, stages, 6), in SciPy's order."""
-        columns, broadband = np.zeros((len(self.gain_db), 5, len(self.kinds))), self.kinds[-1] == "broadband"
+        columns = np.zeros((len(self.gain_db), 5, len(self.kinds)))
         for knobs, coefficients in zip(np.stack([self.gain_db, self.freq_hz, self.q], axis=1), columns):
-            design(knobs, coefficients, not broadband)
-        if broadband:
+            design(knobs, coefficients, self.kinds[0] == "low_shelf")
+        if self.kinds[-1] == "broadband":
             columns[:, :, -1] = np.outer(10 ** (self.gain_db[:, -1] / 20), [1, 0, 0, 0, 0])
         return np.insert(columns.transpose(0, 2, 1), 3, 1.0, axis=2)
 
@@ -59,56 +55,40 @@ class Action:
 class Tracer(Line):
     """A model at one strength, which hears a 48 kHz mono recording from its start, in whole frames.
 
-    What a model does at any moment depends on all that it has heard. So to show an excerpt, we let it hear
-    the earlier part of the recording without keeping a record. A model that looks ahead must also hear some
-    of what follows.
+    What a model does depends on all that it has heard, and on `reach` samples after if it looks ahead.
     """
 
     def __init__(self, alpha: float, model: ModelName, limit_db: float | None = None) -> None:
         super().__init__(load_engine(model), 1, False, limit_db)
-        self.alpha, self._skipped, self._done = checked_alpha(alpha), 0, 0
+        self.alpha = checked_alpha(alpha)
+        self.reach = self.engine.block + self.engine.ahead if self.engine.block > FRAME else 0
+        self._skipped = 0
         self._traces: list[np.ndarray] = []
 
-    @property
-    def reach(self) -> int:
-        """How many samples after an excerpt can change it."""
-        return self.engine.block + self.engine.ahead if self.engine.block > FRAME else 0
-
-    def _run(self, x: np.ndarray, alpha: float) -> np.ndarray:
-        length = min(x.shape[1], self.engine.block) if self.engine.ahead else x.shape[1]
-        self._traces.append(self.engine.new_trace(-(-length // FRAME)))
+    def _run(self, x: np.ndarray, length: int, alpha: float) -> np.ndarray:
+        self._traces.append(np.tile(self.engine.knobs, (-(-length // FRAME), 1, 1)))
         return self.engine.run(x, self.states[0], alpha, self.limit_db, self._traces[-1])
 
     def skip(self, x: np.ndarray) -> None:
         """Hear the next samples, and keep no record."""
         self._skipped += len(x)
-        self._done += self.process(x[None], self.alpha).shape[1]
+        self.process(x[None], self.alpha)
         self._traces.clear()
 
     def action(self, x: np.ndarray, after: np.ndarray | None = None) -> Action:
         """Hear the excerpt and the samples after it, and keep a record of every decision in the excerpt."""
-        engine, waiting, heard = (
-            self.engine,
-            self._skipped - self._done,
-            x if after is None else np.r_[x, after],
-        )
-        y = self.process(heard[None], self.alpha, final=True)[0, waiting:][: len(x)]
-        trace = np.concatenate([engine.new_trace(0), *self._traces])[waiting // FRAME :][
-            : -(-len(x) // FRAME)
-        ]
-        knobs, wet = (
-            (trace[:, GAIN], trace[:, FREQUENCY], trace[:, QUALITY]),
-            self.alpha if engine.blends else 1.0,
-        )
-        action = Action(
-            x, y, list(engine.kinds), *knobs, wet, first_frame=self._skipped // FRAME, passes=engine.passes
-        )
-        if not engine.blends or self.limit_db is None:
-            return action
-        frames = np.ascontiguousarray(np.delete(action.sos(), 3, axis=2).transpose(0, 2, 1))
-        return replace(
-            action, held=np.array([[hold_blend(each, len(engine.kinds), self.limit_db)] for each in frames])
-        )
+        engine = self.engine
+        late = self._waiting.shape[1]  # skipped samples that are still to come out
+        y = self.process((x if after is None else np.r_[x, after])[None], self.alpha, final=True)[0, late:]
+        trace = np.concatenate([engine.knobs[None][:0], *self._traces])[late // FRAME :]
+        gain_db, freq_hz, q = trace[: -(-len(x) // FRAME)].transpose(1, 0, 2)
+        wet = self.alpha if engine.blends else 1.0
+        action = Action(x, y[: len(x)], list(engine.kinds), gain_db, freq_hz, q, wet, passes=engine.passes)
+        if engine.blends and self.limit_db is not None:
+            frames = np.ascontiguousarray(np.delete(action.sos(), 3, axis=2).transpose(0, 2, 1))
+            held = [[hold_blend(frame, len(engine.kinds), self.limit_db)] for frame in frames]
+            action = replace(action, held=np.array(held))
+        return replace(action, first_frame=self._skipped // FRAME)
 
 
 def action_of(audio: np.ndarray, alpha: float = 1.0, model: ModelName = DEFAULT_MODEL) -> Action:
@@ -118,12 +98,11 @@ def action_of(audio: np.ndarray, alpha: float = 1.0, model: ModelName = DEFAULT_
 
 def spectrogram_db(audio: np.ndarray) -> np.ndarray:
     """Level in dBFS on `AXIS_HZ`, one row for each frame: (frames, points)."""
-    size, window = 4 * FRAME, np.hanning(4 * FRAME)
+    window = np.hanning(size := 4 * FRAME)
     padded = np.pad(audio, ((size - FRAME) // 2, (size - FRAME) // 2 + -len(audio) % FRAME))
     frames = np.lib.stride_tricks.sliding_window_view(padded, size)[::FRAME]
     power = np.abs(np.fft.rfft(frames * window) * 2 / window.sum()) ** 2
     bins = AXIS_HZ * size / SAMPLE_RATE
-    weights = np.maximum(
-        1 - np.abs(np.arange(size // 2 + 1)[:, None] - bins) / np.maximum(np.gradient(bins), 1), 0
-    )
+    distance = np.abs(np.arange(size // 2 + 1)[:, None] - bins) / np.maximum(np.gradient(bins), 1)
+    weights = np.maximum(1 - distance, 0)
     return 10 * np.log10(power @ (weights / weights.sum(axis=0)) + 1e-14)

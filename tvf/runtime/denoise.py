@@ -1,34 +1,21 @@
-"""Denoising audio at any rate and with any number of channels.
-
-Whole arrays, files and pipes all go through the same generator of blocks. It resamples with soxr, for speed.
-"""
+"""Denoising a recording at any rate. Whole arrays, files and pipes all go through one generator of blocks."""
 
 from collections.abc import Iterable, Iterator
 
 import numpy as np
+import soxr
 from numpy.typing import ArrayLike
 
 from tvf.errors import TvfError
 from tvf.filters.bands import FRAME, SAMPLE_RATE
 from tvf.models.weights import DEFAULT_MODEL, ModelName
+from tvf.runtime import buffering
 from tvf.runtime.alpha import checked_alpha
-from tvf.runtime.buffering import (  # noqa: F401
-    MAX_CHANNELS,
-    RATES,
-    BlockResampler,
-    Line,
-    RecordingGuard,
-    ResampledLine,
-    Residual,
-    as_array,
-    as_floats,
-    as_type,
-    check_limits,
-    repaired,
-)
+from tvf.runtime.buffering import MAX_CHANNELS, Line, Queue, Resampler, Resampling, check_limits
 from tvf.runtime.engine import checked_limit, engine_for_files
 
-CHUNK = 65_536
+CHUNK = 65_536  # samples of an array that go in at a time
+PORTION = 2**18  # samples of all channels that come out at a time, at 48 kHz
 
 
 def check_options(alpha: float, model: ModelName, limit_db: float | None = None) -> None:
@@ -37,18 +24,29 @@ def check_options(alpha: float, model: ModelName, limit_db: float | None = None)
     engine_for_files(model, limit_db=checked_limit(limit_db))
 
 
+def block_resampler(rate: float, new_rate: float, channels: int) -> Resampler:
+    """soxr, which is fast, and holds sound back for up to hundreds of milliseconds."""
+    streams = [soxr.ResampleStream(rate, new_rate, 1, "float64") for _ in range(channels)]
+    return lambda x, final: np.stack([stream.resample_chunk(row, final) for stream, row in zip(streams, x)])
+
+
 def _gathered(blocks: Iterable[np.ndarray], channels: int, least: int) -> Iterator[np.ndarray]:
-    """Blocks of the right shape, joined until they hold `least` samples."""
-    held, count = [], 0
+    """Repaired blocks (channels, samples), joined until they hold `least` samples."""
+    guard = buffering.RecordingGuard()
+    held = []
+    count = 0
     for block in blocks:
         if block.shape[1:] != (channels,):
             raise TvfError(f"expected blocks of shape (samples, {channels}), got {block.shape}")
-        held.append(block)
-        if (count := count + len(block)) >= least:
-            yield np.concatenate(held) if len(held) > 1 else block
-            held, count = [], 0
+        held.append(guard.repaired(block.T))
+        count += len(block)
+        if count >= least:
+            held = [np.hstack(held)] if len(held) > 1 else held
+            count = 0
+            yield held.pop()
+    guard.finish()
     if held:
-        yield np.concatenate(held)
+        yield np.hstack(held)
 
 
 def denoise_blocks(
@@ -62,41 +60,42 @@ def denoise_blocks(
     limit_db: float | None = None,
     residual: bool = False,
 ) -> Iterator[np.ndarray]:
-    """Denoise float blocks (samples, channels) into float64 blocks, in constant memory.
-
-    With `residual`, the blocks hold what was removed: the input minus the denoised sound.
-    """
+    """Denoise float blocks (samples, channels) in constant memory. With `residual`, give what was removed."""
     check_limits(rate, channels)
-    alpha, inside = (
-        checked_alpha(alpha),
-        Line(engine_for_files(model, link, limit_db), channels, link, limit_db),
-    )
+    alpha = checked_alpha(alpha)
+    line = Line(engine_for_files(model, link, limit_db), channels, link, limit_db)
+    bypass = alpha < 1 or line.limit_db is not None
+    resampling = None if rate == SAMPLE_RATE else Resampling(line, float(rate), block_resampler, bypass)
+    heard = Queue(channels)
+    nothing = np.empty((channels, 0))
+
+    def finished(y: np.ndarray, final: bool) -> np.ndarray:
+        y = resampling.down(y, alpha, final) if resampling else y
+        return np.ascontiguousarray((heard.take(y.shape[1]) - y if residual else y).T)
+
+    def denoised(x: np.ndarray, final: bool) -> Iterator[np.ndarray]:
+        if residual:
+            heard.put(x)
+        for piece in line.pieces(resampling.up(x, final) if resampling else x, alpha, final):
+            for start in range(0, piece.shape[1], PORTION // channels):
+                yield finished(piece[:, start : start + PORTION // channels], False)
+
     # An engine with long blocks holds sound back anyway, and what waits is copied whenever more arrives.
-    least = inside.engine.block // 8 if inside.engine.block > FRAME else 0
-    plain = inside if rate == SAMPLE_RATE else ResampledLine(inside, float(rate), BlockResampler)
-    line = Residual(plain, channels) if residual else plain
-    guard = RecordingGuard()
-    for block in _gathered(blocks, channels, least):
-        yield np.ascontiguousarray(line.process(guard.repaired(block.T), alpha).T)
-    guard.finish()
-    yield np.ascontiguousarray(line.process(np.empty((channels, 0)), alpha, final=True).T)
+    for x in _gathered(blocks, channels, line.engine.block // 8 if line.engine.block > FRAME else 0):
+        yield from denoised(x, False)
+    yield from denoised(nothing, True)
+    yield finished(nothing, True)
 
 
 def _channels_first(shape: tuple[int, ...], channel_axis: int) -> bool:
-    """Whether audio of this shape has to be transposed. Refuses a shape that cannot be audio.
-
-    soundfile and SciPy put the channels last, and librosa and torchaudio put them first. An array in the
-    wrong layout looks like thousands of channels.
-    """
+    """Whether audio of this shape has to be transposed. Refuses a shape that cannot be audio."""
     if channel_axis not in (0, 1, -1, -2):
         raise TvfError(f"channel_axis must be 0 (channels first) or -1 (channels last), got {channel_axis!r}")
     first = channel_axis in (0, -2)
     if len(shape) not in (1, 2) or (len(shape) == 2 and shape[0 if first else 1] > MAX_CHANNELS):
         layout, other = ("(channels, samples)", -1) if first else ("(samples, channels)", 0)
         advice = f"; transpose it, or pass channel_axis={other}" if len(shape) == 2 else ""
-        raise TvfError(
-            f"expected (samples,) or {layout} with at most {MAX_CHANNELS} channels, got {shape}{advice}"
-        )
+        raise TvfError(f"expected (samples,) or {layout}, up to {MAX_CHANNELS} channels; got {shape}{advice}")
     return first
 
 
@@ -146,12 +145,14 @@ def denoise(
         >>> bool(quieter.std() < noise.std() / 2)
         True
     """
-    audio = as_array(audio)
-    first, floats = _channels_first(audio.shape, channel_axis), as_floats(audio)
+    audio = buffering.as_array(audio)
+    first = _channels_first(audio.shape, channel_axis)
+    floats = buffering.as_floats(audio)
     result = np.empty(floats.shape, floats.dtype)
     x, y = (each[:, None] if each.ndim == 1 else each.T if first else each for each in (floats, result))
-    blocks, done = (x[start : start + CHUNK] for start in range(0, len(x), CHUNK)), 0
+    blocks = (x[start : start + CHUNK] for start in range(0, len(x), CHUNK))
+    done = 0
     for piece in denoise_blocks(blocks, sample_rate, x.shape[1], alpha, model, link=link, limit_db=limit_db):
         y[done : done + len(piece)] = piece
         done += len(piece)
-    return as_type(result, audio.dtype)
+    return buffering.as_type(result, audio.dtype)

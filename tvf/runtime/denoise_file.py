@@ -30,9 +30,8 @@ from tvf.media.reading import open_audio, open_bytes, read_raw, read_wav
 from tvf.media.tags import Extras, lost_extras, read_extras
 from tvf.media.writing import Output, write_pipe, write_recordings
 from tvf.models.weights import DEFAULT_MODEL, ModelName
-from tvf.runtime.buffering import check_limits
+from tvf.runtime.buffering import IMPLAUSIBLE, check_limits
 from tvf.runtime.denoise import denoise, denoise_blocks
-from tvf.runtime.stream import IMPLAUSIBLE
 
 # On Linux a worker is a fork, which starts at once with the kernels loaded. Elsewhere it takes about a second.
 # It is worth starting only for enough work, which we judge by the files' sizes and a fixed cost for each.

@@ -1,7 +1,6 @@
-"""The plus family as compiled code, with no PyTorch.
+"""The plus family as compiled code. This is chapter 22 again, one frame at a time.
 
-This is chapter 22 again, one frame at a time: the controller says what each band should do, and the code here
-makes the sections do it. Tests hold it equal to the PyTorch model.
+The controller says what each band should do, and the sections of a graphic equaliser do it.
 """
 
 import math
@@ -11,114 +10,73 @@ import numpy as np
 
 from tvf.filters.bands import FRAME, SAMPLE_RATE
 from tvf.filters.graphic import MAX_SECTION_DB, centres_and_q, steering_matrix
-from tvf.kernels.compiling import call_as, compiled, inlined
-from tvf.kernels.skewed import MIX, S1, S2, SCALE, SVF_LANE_OF, SVF_LANES, SVF_ROWS, TINY, TUNING, run_svfs
-from tvf.models.architecture import (
-    FEATURES,
-    OFFSET_MEMORY,
-    OFFSET_STILL,
-    RAMP,
-    band_strengths,
-)
+from tvf.kernels import svf
+from tvf.kernels.compiling import call_as, compiled
+from tvf.models.architecture import OFFSET_MEMORY, OFFSET_STILL, RAMP, analysis_window, band_strengths
 from tvf.models.weights import Weights
-from tvf.runtime.controller import (
-    Analysis,
-    Network,
-    analysis_of,
-    decide,
-    fft_tables,
-    measure,
-    nearby_features,
-    new_memories,
-    power_spectrum,
-    read_layers,
-    sigmoid,
-)
-from tvf.runtime.engine import hold_sections
-from tvf.runtime.paper import FREQUENCY, GAIN, KNOBS, QUALITY
+from tvf.runtime import controller as nn
+from tvf.runtime.engine import FREQUENCY, GAIN, KNOBS, QUALITY, Engine, Limit
 
-PART = FRAME // len(RAMP)
-FINE_PART = 4  # in a frame where alpha has moved
+PART = FRAME // len(RAMP)  # samples between two moves of the coefficients
+FINE_PART = 4  # in a frame where alpha has moved, since that can be far more than the model's own moves
 GLIDE = FRAME // 2  # samples that the broadband gain takes to move
 NEPERS = math.log(10) / 20  # in one dB
+POINTS = 8  # at which a limit is held, from one section's centre to the next
 WANTED, START, END = GAIN_ROWS = range(3)  # by band, and by section at the two ends of the frame's ramp
 
+# Compiled code cannot assign to a tuple's field, so single numbers that change are fields of NumPy records.
+CLOCK = np.dtype([("place", int), ("alpha", float), ("last_alpha", float)])  # alpha starts negative
+OFFSET = np.dtype([("estimate", float), ("previous", float), ("repeats", int), ("count", int)])
 
-class PlusConstants(NamedTuple):
-    """What every stream of one model shares."""
 
-    tables: np.ndarray  # of the FFT
-    analysis: Analysis
-    network: Network
-    decay: np.ndarray | None  # of an FWP cell
+class Constants(NamedTuple):
+    analysis: nn.Analysis
+    rows: np.ndarray  # the packed layers
+    widths: tuple[int, int, int]  # of the controller, of its advice to each run, and of the band network
+    decay: np.ndarray | None  # of an FWP cell. numba compiles nothing for what is None
     nearby: np.ndarray | None  # what the band network sees
     strengths: np.ndarray  # the scale on each band's cut
-    steering: np.ndarray  # from the bands' gains to the sections' and, last, the broadband gain
-    tuning: np.ndarray  # each section's g
+    steering: np.ndarray
+    tuning: np.ndarray
     q: np.ndarray
     min_gain: float
     live: bool
     remove_offset: bool
 
 
-# Compiled code cannot assign to a tuple's field, so the single numbers that change are the fields of NumPy
-# records.
-CLOCK = np.dtype(
-    [
-        ("place", np.int64),  # in the frame
-        ("heard", np.int64),  # frames
-        ("alpha", np.float64),  # of this frame, or negative before the first
-        ("last_alpha", np.float64),
-    ]
-)
-OFFSET = np.dtype(
-    [
-        ("estimate", np.float64),
-        ("previous", np.float64),  # sample
-        ("still", np.int64),  # how often it has been repeated
-        ("count", np.int64),  # of the samples in the estimate
-    ]
-)
-
-
-class PlusState(NamedTuple):
-    """What one controller, and the channels that it steers, remember."""
-
+class State(NamedTuple):
     clock: np.ndarray  # one CLOCK
     offsets: np.ndarray  # an OFFSET for each channel
     history: np.ndarray  # (channels, window)
-    trails: np.ndarray  # (trackers, bands)
-    recent: np.ndarray  # (frames, bands) of log energy
-    least: np.ndarray  # (bands,): the minimum of those
+    trackers: nn.Trackers
     memory: np.ndarray  # of the controller's cell
     memories: np.ndarray  # of the band network's runs
     gains_db: np.ndarray  # (GAIN_ROWS, sections + 1); the last column is the broadband gain
-    cascades: np.ndarray  # (channels, groups, SVF_ROWS, SVF_LANES)
+    cascades: np.ndarray  # (channels, groups, svf.ROWS, svf.LANES)
 
 
 @compiled
 def remove_offsets(x: np.ndarray, offsets: np.ndarray, remove: bool) -> np.ndarray:
-    """x (channels, samples) less each channel's running offset, if it is to be removed.
-
-    The filters and the controller get the sound without its DC offset. The estimate is a running mean that
-    starts again after digital silence.
-    """
+    """x (channels, samples) less each channel's running mean, which starts again after digital silence."""
     if not remove:
         return x
     centred = np.empty(x.shape)
     for channel in range(len(x)):
         offset = offsets[channel]
-        estimate, previous, still, count = offset.estimate, offset.previous, offset.still, offset.count
+        estimate, previous, repeats, count = offset.estimate, offset.previous, offset.repeats, offset.count
         for t in range(x.shape[1]):
             sample = x[channel, t]
-            if count == OFFSET_MEMORY and sample != previous:  # as nearly always, and with no division
-                still, estimate = 0, estimate * (1 - 1 / OFFSET_MEMORY) + sample / OFFSET_MEMORY
+            part = sample / OFFSET_MEMORY  # exact. Comparing it keeps it out of the fused multiply-add below
+            if count == OFFSET_MEMORY and part != previous:  # as nearly always, and with no division
+                repeats = 0
+                estimate = estimate * (1 - 1 / OFFSET_MEMORY) + part
             else:
-                still = min(still + 1, OFFSET_STILL) if count and sample == previous else 0
-                count = 1 if still == OFFSET_STILL else min(count + 1, OFFSET_MEMORY)
+                repeats = min(repeats + 1, OFFSET_STILL) if count and part == previous else 0
+                count = 1 if repeats == OFFSET_STILL else min(count + 1, OFFSET_MEMORY)
                 estimate = sample if count == 1 else estimate + (sample - estimate) / count
-            centred[channel, t], previous = sample - estimate, sample
-        offset.estimate, offset.previous, offset.still, offset.count = estimate, previous, still, count
+            centred[channel, t] = sample - estimate
+            previous = part
+        offset.estimate, offset.previous, offset.repeats, offset.count = estimate, previous, repeats, count
     return centred
 
 
@@ -133,197 +91,220 @@ def _note(x: np.ndarray, start: int, count: int, history: np.ndarray, place: int
                 older[i] = newer[i]
         for i in range(min(count, len(source))):
             target[i] = source[i]
-        for i in range(len(source), count):
-            target[i] = 0
-
-
-@inlined
-def _listen(fixed: PlusConstants, state: PlusState) -> None:
-    """Run the controller on the history, and set the gain that each band wants."""
-    clock, power = state.clock[0], power_spectrum(state.history, fixed.tables)
-    features = measure(power, fixed.analysis, state.trails, state.recent, state.least, clock.heard)
-    logits = decide(features, fixed.network, fixed.decay, fixed.nearby, state.memory, state.memories)
-    for k in range(len(fixed.strengths)):
-        wanted = fixed.min_gain + (1 - fixed.min_gain) * sigmoid(logits[0, k])
-        state.gains_db[WANTED, k] = fixed.strengths[k] * math.log(np.float32(wanted)) / NEPERS
-    clock.heard += 1
+        target[len(source) : count] = 0
 
 
 @compiled
-def _aim(gains_db: np.ndarray, steering: np.ndarray, limit_db: float) -> None:
-    """Begin a frame: the ramp starts where the last one ended, and ends where the bands get what they want.
+def _listen(fixed: Constants, decay: np.ndarray | None, nearby: np.ndarray | None, state: State) -> None:
+    """Run the controller on the history, and set the gain that each band wants."""
+    rows = fixed.rows
+    width, context, local = fixed.widths
+    sections = len(fixed.q)
+    features = np.empty((1, state.trackers.trails.size), np.float32)
+    power = nn.power_spectrum(state.history, np.intp(0), fixed.analysis.tables)
+    nn.measure(power, fixed.analysis, state.trackers, features[0])
+    x, row = nn.dense(rows, np.intp(0), features, 2 * len(state.trackers.least), width)
+    if decay is None:
+        x, row = nn.gru_step(rows, row, nn.relu(x), width, width, state.memory)
+    else:
+        x, row = nn.fwp_step(rows, row, nn.relu(x), width, decay, state.memory[0])
+    if nearby is None:
+        logits, row = nn.dense(rows, row, x, width, sections)
+        group = sections
+    else:  # the runs of the band network go through each layer together, as a batch
+        advice, row = nn.dense(rows, row, x, width, len(nearby) * context)
+        x = nn.band_inputs(features[0], nearby, advice[0], context)
+        x, row = nn.dense(rows, row, x, x.shape[1], local)
+        x, row = nn.gru_step(rows, row, nn.relu(x), local, local, state.memories)
+        group = sections // len(nearby)
+        logits, row = nn.dense(rows, row, x, local, group)
+        for run in range(len(nearby)):
+            for i in range(group):
+                logits[run, i] += advice[0, run * context + i]
+    for k in range(sections):
+        wanted = fixed.min_gain + (1 - fixed.min_gain) * nn.sigmoid(logits[k // group, k % group])
+        state.gains_db[WANTED, k] = fixed.strengths[k] * math.log(np.float32(wanted)) / NEPERS
 
-    Alpha scales the gains in dB, after the limit has had its say, so it takes effect through the ramp.
+
+@compiled
+def hold_sections(gains_db: np.ndarray, tuning: np.ndarray, q: np.ndarray, limit_db: float) -> float:
+    """The scale, 1 at most, that keeps peaking sections and a last, broadband gain from cutting past the limit.
+
+    The curve ripples about the bands' gains. In dB it is nearly linear in them, so two rounds are enough.
     """
-    sections = steering.shape[1]
+    points = np.empty(POINTS * (len(q) + 1))
+    for i in range(len(points)):  # from 0 Hz to one step past the last section
+        k = min(i // POINTS, len(q) - 1)
+        below = tuning[k - 1] if k else 0.0
+        points[i] = below + (tuning[k] - below) * ((i + 1) / POINTS - k)
+    scale = 1.0
+    for _ in range(2):
+        curve = np.ones(len(points))
+        for k in range(len(q)):
+            peak = math.exp(scale * gains_db[k] * NEPERS)
+            for i in range(len(points)):
+                detuning = q[k] * (points[i] * points[i] - tuning[k] * tuning[k])
+                width = points[i] * tuning[k] * points[i] * tuning[k]
+                curve[i] *= (detuning * detuning + width * peak) / (detuning * detuning + width / peak)
+        depth_db = -10 * math.log10(min(curve.min(), 1.0)) - scale * gains_db[-1]
+        scale = min(1.0, scale * limit_db / depth_db) if depth_db > 0 else scale
+    return scale
+
+
+@compiled
+def _aim(gains_db: np.ndarray, fixed: Constants, alpha: float, limit: Limit) -> None:
+    """Begin a frame: the ramp starts where the last one ended, and ends where the bands get what they want."""
+    sections = len(fixed.q)
+    floor_db = -math.inf if limit is None else -limit
     for k in range(sections + 1):
         total = 0.0
         for j in range(sections):
-            total += steering[k, j] * max(gains_db[WANTED, j], -limit_db)
+            total += fixed.steering[k, j] * max(gains_db[WANTED, j], floor_db)
         gains_db[START, k] = gains_db[END, k]
         gains_db[END, k] = total if k == sections else min(max(total, -MAX_SECTION_DB), MAX_SECTION_DB)
+    scale = alpha if limit is None else alpha * hold_sections(gains_db[END], fixed.tuning, fixed.q, limit)
+    for k in range(sections + 1):
+        gains_db[END, k] *= scale
 
 
 @compiled
-def _tune(
-    cascades: np.ndarray, gains_db: np.ndarray, share: float, tuning: np.ndarray, q: np.ndarray
-) -> None:
+def _tune(cascades: np.ndarray, gains_db: np.ndarray, share: float, g: np.ndarray, q: np.ndarray) -> None:
     """Set every channel's sections to the gains that lie `share` of the way along the ramp."""
     for k in range(len(q)):
         gain_db = gains_db[START, k] + share * (gains_db[END, k] - gains_db[START, k])
         amplitude = np.float64(math.exp(np.float32(gain_db * (NEPERS / 2))))
-        g, damping = tuning[k], 1 / (q[k] * amplitude)
-        group, lane = k // SVF_LANES, SVF_LANE_OF[k % SVF_LANES]
+        damping = 1 / (q[k] * amplitude)
+        group, lane = k // svf.LANES, svf.LANE_OF[k % svf.LANES]
         for channel in range(len(cascades)):
-            cascades[channel, group, TUNING, lane] = g
-            cascades[channel, group, SCALE, lane] = 1 / (1 + g * (g + damping))
-            cascades[channel, group, MIX, lane] = damping * (amplitude * amplitude - 1)
-
-
-@inlined
-def _filter(
-    x: np.ndarray,
-    centred: np.ndarray,
-    y: np.ndarray,
-    scratch: np.ndarray,
-    cascade: np.ndarray,
-    place: int,
-    gain: tuple[float, float],
-    removed: tuple[float, float],
-) -> None:
-    """Fill y, which starts at `place` in its frame. `gain` and `removed` are the two ends of a glide.
-
-    The sections work in single precision. We add to the input only the change that they make, so at alpha 0
-    every digit of it comes through. The offset is taken out of the output by a share that follows alpha.
-    """
-    (first_gain, last_gain), (first_removed, last_removed) = gain, removed
-    flow = scratch[: len(y)]
-    for i in range(len(y)):
-        flow[i] = centred[i]
-    run_svfs(flow, cascade)
-    for i in range(len(y)):
-        share = min(np.int32(place + i + 1) / GLIDE, 1.0)
-        change = flow[i] * (first_gain + (last_gain - first_gain) * share) - np.float32(centred[i])
-        y[i] = x[i] + change - (first_removed + (last_removed - first_removed) * share) * (x[i] - centred[i])
-    if place + len(y) == FRAME:
-        for k in range(len(cascade)):
-            for lane in range(SVF_LANES):
-                cascade[k, S1, lane] *= abs(cascade[k, S1, lane]) > TINY
-                cascade[k, S2, lane] *= abs(cascade[k, S2, lane]) > TINY
+            cascades[channel, group, svf.SCALE, lane] = 1 / (1 + g[k] * (g[k] + damping))
+            cascades[channel, group, svf.MIX, lane] = damping * (amplitude * amplitude - 1)
 
 
 @compiled
 def _run(
-    x: np.ndarray,
-    alpha: float,
-    limit_db: float | None,
-    trace: np.ndarray,
-    fixed: PlusConstants,
-    state: PlusState,
+    x: np.ndarray, alpha: float, limit: Limit, trace: np.ndarray, fixed: Constants, state: State
 ) -> np.ndarray:
-    """A frame is filtered in parts, between which the coefficients move. A jump in alpha can be far larger than
-    the model's own moves, so that frame takes much finer steps. A live model may stop anywhere in a part, and
-    is steered by the frame that it has just played.
+    """A live model may stop anywhere in a frame, and is steered by the frame that it has just played.
+
+    The sections work in single precision. Only the change that they make is added to the input, so at alpha 0
+    every digit of it comes through. The offset is taken out of the output by a share that follows alpha.
     """
-    clock, gains_db, history = state.clock[0], state.gains_db, state.history
-    centred, y, t = remove_offsets(x, state.offsets, fixed.remove_offset), np.empty(x.shape), np.intp(0)
-    scratch = np.empty(FRAME, np.float32)
-    removable = 1.0 if limit_db is None else 1 - math.exp(-limit_db * NEPERS)
+    clock = state.clock[0]
+    gains_db = state.gains_db
+    centred = remove_offsets(x, state.offsets, fixed.remove_offset)
+    removable = 1.0 if limit is None else 1 - math.exp(-limit * NEPERS)
+    y = np.empty(x.shape)
+    flow = np.empty(FRAME, np.float32)
+    t = np.intp(0)
     while t < x.shape[1]:
         place = clock.place
         if place == 0:
             if not fixed.live:
-                _note(centred, t, np.intp(FRAME), history, place)
+                _note(centred, t, np.intp(FRAME), state.history, place)
             if not fixed.live or clock.alpha >= 0:
-                _listen(fixed, state)
-            _aim(gains_db, fixed.steering, math.inf if limit_db is None else limit_db)
-            strength = alpha
-            if limit_db is not None:
-                strength *= hold_sections(gains_db[END], fixed.tuning, fixed.q, limit_db)
-            for k in range(gains_db.shape[1]):
-                gains_db[END, k] *= strength
-                if len(trace):
-                    trace[t // FRAME, GAIN, k] = gains_db[END, k]
-            clock.last_alpha, clock.alpha = alpha if clock.alpha < 0 else clock.alpha, alpha
+                _listen(fixed, fixed.decay, fixed.nearby, state)
+            _aim(gains_db, fixed, alpha, limit)
+            for k in range(trace.shape[2]):
+                trace[t // FRAME, GAIN, k] = gains_db[END, k]
+            clock.last_alpha = alpha if clock.alpha < 0 else clock.alpha
+            clock.alpha = alpha
         size = PART if clock.alpha == clock.last_alpha else FINE_PART
         share = RAMP[place // PART] if size == PART else min((place // size + 1) * size / GLIDE, 1.0)
-        end = min(x.shape[1], t + (FRAME - place if share == 1 else size - place % size))
+        count = min(x.shape[1] - t, FRAME - place if share == 1 else size - place % size)
         if fixed.live:
-            _note(centred, t, end - t, history, place)
+            _note(centred, t, count, state.history, place)
         if place % size == 0:
             _tune(state.cascades, gains_db, share, fixed.tuning, fixed.q)
-        gain = math.exp(gains_db[START, -1] * NEPERS), math.exp(gains_db[END, -1] * NEPERS)
-        removed = removable * clock.last_alpha, removable * clock.alpha
+        old_gain, gain = math.exp(gains_db[START, -1] * NEPERS), math.exp(gains_db[END, -1] * NEPERS)
+        old_cut, cut = removable * clock.last_alpha, removable * clock.alpha
         for c in range(len(x)):
-            cascade = state.cascades[c]
-            _filter(x[c][t:end], centred[c][t:end], y[c][t:end], scratch, cascade, place, gain, removed)
-        t, clock.place = end, (place + end - t) % FRAME
+            heard, sound, out = x[c][t:], centred[c][t:], y[c][t:]
+            for i in range(count):
+                flow[i] = sound[i]
+            svf.run_skewed(flow[:count], state.cascades[c])
+            for i in range(count):
+                moved = min(np.int32(place + i + 1) / GLIDE, 1.0)
+                change = flow[i] * (old_gain + (gain - old_gain) * moved) - np.float32(sound[i])
+                out[i] = heard[i] + change - (old_cut + (cut - old_cut) * moved) * (heard[i] - sound[i])
+            if place + count == FRAME:
+                svf.flush_tiny(state.cascades[c])
+        t += count
+        clock.place = (place + count) % FRAME
     return y
 
 
-def graphic_trace(frames: int, freq_hz: np.ndarray, q: np.ndarray) -> np.ndarray:
-    """Room for the gains of every frame. The other knobs never move, so they are filled in now."""
-    trace = np.full((frames, len(KNOBS), len(q) + 1), np.nan)
-    trace[:, FREQUENCY, :-1], trace[:, QUALITY, :-1] = freq_hz, q
-    return trace
+def by_lane(values: np.ndarray) -> np.ndarray:
+    """(..., sections) to (..., groups, svf.LANES). Spare lanes get zeros, which let the sound through."""
+    padded = np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, -values.shape[-1] % svf.LANES)])
+    groups = padded.reshape(*values.shape[:-1], -1, svf.LANES)
+    return np.ascontiguousarray(groups[..., svf.POSITIONS[0].astype(int)], np.float32)
 
 
-class PlusEngine:
-    """The constants of one set of weights. It holds no state, so streams can share it."""
+class GraphicEngine(Engine):
+    """An engine whose stages are peaking sections at fixed frequencies, and then a broadband gain."""
 
-    blends, ahead, passes = False, 0, 1
+    def __init__(self, freq_hz: np.ndarray, q: np.ndarray) -> None:
+        self.q = q
+        self.tuning = np.tan(np.pi * freq_hz / SAMPLE_RATE)  # each section's g
+        self.steering = steering_matrix(freq_hz, q)  # from the bands' gains to the stages'
+        self.kinds = [*["peaking"] * len(q), "broadband"]
+        self.knobs = np.full((len(KNOBS), len(self.kinds)), np.nan)
+        self.knobs[[FREQUENCY, QUALITY], :-1] = freq_hz, q
+        self.at_rest = np.zeros((1, math.ceil(len(q) / svf.LANES), len(svf.ROWS), svf.LANES), np.float32)
+        self.at_rest[0, :, svf.TUNING] = by_lane(self.tuning)
+
+
+class PlusEngine(GraphicEngine):
+    """The engine of `plus` and `live`."""
 
     def __init__(self, weights: Weights) -> None:
         shape = self.architecture = weights.architecture
         shape.require_filters()
-        self.sections, self.block = shape.sections, 1 if shape.live else FRAME
-        self.kinds = [*["peaking"] * self.sections, "broadband"]
-        self.freq_hz, self.q = centres_and_q(self.sections, shape.spacing)
-        self.steering = steering_matrix(self.freq_hz, self.q)
-        self.layers, self.decay, network = read_layers(weights)
-        self.constants = PlusConstants(
-            tables=fft_tables(shape.window),
-            analysis=analysis_of(shape),
-            network=network,
+        super().__init__(*centres_and_q(shape.sections, shape.spacing))
+        self.block = 1 if shape.live else FRAME
+        embed = [nn.linear(weights, "embed", shape.width, 2 * shape.bands)]
+        if shape.cell == "gru":
+            cell = nn.gru_layers(weights, "cell", shape.width, shape.width)
+            self.decay = np.zeros(shape.width, np.float32)
+        else:
+            cell, self.decay = nn.fwp_layers(weights, "cell", shape.width, shape.width)
+        if shape.local:
+            *head, last = nn.band_layers(weights, shape)
+            memory = nn.gru_layers(weights, "head.memory", shape.local_width, shape.local_width)
+        else:
+            head = memory = []
+            last = nn.linear(weights, "head", shape.sections, shape.width)
+        self.layers = embed + cell + head + memory + [last]
+        cell = nn.by_gate(cell) if shape.cell == "gru" else cell
+        self.constants = Constants(
+            analysis=nn.analysis_of(shape, analysis_window(shape.window)),
+            rows=nn.packed(embed + cell + head + nn.by_gate(memory) + [last]),
+            widths=(int(shape.width), int(shape.context), int(shape.local_width)),
             decay=self.decay if shape.cell == "fwp" else None,
-            nearby=nearby_features(shape) if shape.local else None,
+            nearby=nn.nearby_features(shape) if shape.local else None,
             strengths=band_strengths(shape).astype(float),
             steering=self.steering,
-            tuning=np.tan(np.pi * self.freq_hz / SAMPLE_RATE),
+            tuning=self.tuning,
             q=self.q,
             min_gain=float(shape.min_gain),
             live=bool(shape.live),
             remove_offset=bool(shape.remove_offset),
         )
 
-    def new_state(self, channels: int = 1) -> PlusState:
-        """The state of linked channels that have heard nothing."""
-        shape, clock = self.architecture, np.zeros(1, CLOCK)
-        memory, memories = new_memories(shape)
-        clock["alpha"] = -1
-        return PlusState(
-            clock=clock,
+    def new_state(self, channels: int) -> State:
+        shape = self.architecture
+        return State(
+            clock=np.array([(0, -1, 0)], CLOCK),
             offsets=np.zeros(channels, OFFSET),
             history=np.zeros((channels, shape.window)),
-            trails=np.zeros((FEATURES, shape.bands)),
-            recent=np.zeros((max(shape.recovery, 1), shape.bands)),
-            least=np.zeros(shape.bands),
-            memory=memory,
-            memories=memories,
-            gains_db=np.zeros((len(GAIN_ROWS), self.sections + 1)),
-            cascades=np.zeros(
-                (channels, -(-self.sections // SVF_LANES), len(SVF_ROWS), SVF_LANES), np.float32
-            ),
+            trackers=nn.new_trackers(shape),
+            memory=nn.new_memory(1, shape.width),
+            memories=nn.new_memory(shape.runs, shape.local_width),
+            gains_db=np.zeros((len(GAIN_ROWS), len(self.kinds))),
+            cascades=self.at_rest.repeat(channels, axis=0),
         )
 
-    def new_trace(self, frames: int) -> np.ndarray:
-        """Room for the gains of every frame."""
-        return graphic_trace(frames, self.freq_hz, self.q)
-
-    def run(
-        self, x: np.ndarray, state: PlusState, alpha: float, limit_db: float | None, trace: np.ndarray
-    ) -> np.ndarray:
-        """Denoise float64 (channels, samples). Only the last call may end partway through a `block`."""
-        x, fixed = np.ascontiguousarray(x, np.float64), self.constants
-        absent = limit_db is None, fixed.decay is None, fixed.nearby is None
-        return call_as(absent, _run, x, float(alpha), limit_db, trace, fixed, state)
+    def run(self, x: np.ndarray, state: State, alpha: float, limit: Limit, trace: np.ndarray) -> np.ndarray:
+        fixed = self.constants
+        absent = limit is None, fixed.decay is None, fixed.nearby is None
+        return call_as(absent, _run, np.ascontiguousarray(x, float), float(alpha), limit, trace, fixed, state)

@@ -5,8 +5,9 @@ resamplers' filters. That wait is the whole of its latency: what it returns line
 """
 
 import math
+import warnings
 from copy import deepcopy
-from functools import partial
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -14,132 +15,95 @@ from numpy.typing import ArrayLike
 
 from tvf.errors import TvfError
 from tvf.filters.bands import SAMPLE_RATE
-from tvf.models.families import FAMILIES
+from tvf.kernels.compiling import compiled
+from tvf.kernels.simd import fill, last, load, shift
+from tvf.models.architecture import FAMILIES
 from tvf.models.weights import DEFAULT_MODEL, ModelName
+from tvf.runtime import buffering
 from tvf.runtime.alpha import checked_alpha
-from tvf.runtime.buffering import (  # noqa: F401
-    IMPLAUSIBLE,
-    Line,
-    PromptResampler,
-    ResampledLine,
-    StreamGuard,
-    as_array,
-    as_floats,
-    as_type,
-    check_limits,
-    checked_flag,
-    reach_of,
-    repaired,
-)
-from tvf.runtime.engine import Engine, checked_limit, load_engine
+from tvf.runtime.buffering import WRONG_SCALE, Line, as_array, as_floats, as_type
+from tvf.runtime.engine import load_engine
+
+REACH = 96  # of the resampler's filter to each side, in samples at the lower rate
+CUTOFF = 0.95687  # as a share of Nyquist. This and the next are fitted to soxr's impulse response
+KAISER_BETA = 12.82
+PHASES = 512  # places between two inputs at which a table holds the filter
+LANES = 8
+FIXED = {"model", "sample_rate", "channels", "link", "fixed_delay"}  # the options that shape the state
 
 
-def longest_wait(rate: float, block: int) -> int:
-    """How many samples a stream at `rate` may hold back, when its engine works on blocks of this size.
-
-    The longest wait is that of a sample which needs the first sample of a frame, at the far end of its
-    filter.
-    """
-    if rate == SAMPLE_RATE:
-        return block - 1
-    return reach_of(rate, SAMPLE_RATE) + math.ceil(
-        (block - 1 + reach_of(SAMPLE_RATE, rate)) * rate / SAMPLE_RATE
-    )
+def _reach(rate: float, new_rate: float) -> int:
+    """How many samples of the input lie under each half of the filter. Both halves make whole vectors."""
+    return math.ceil(REACH * max(1, rate / new_rate) / (LANES // 2)) * (LANES // 2)
 
 
-def _by_channel(block: np.ndarray, channels: int) -> np.ndarray:
-    """A block as (channels, samples)."""
-    if block.shape[1:] == (channels,) or (block.ndim == channels == 1):
-        return block.T if block.ndim == 2 else block[None]
-    wanted = f"(samples, {channels})" if channels > 1 else "(samples,) or (samples, 1), which is mono"
-    raise TvfError(
-        f"this Stream has channels={channels} and takes blocks of shape {wanted}; got {block.shape}"
-    )
+@lru_cache(maxsize=8)
+def _filters(rate: float, new_rate: float) -> np.ndarray:
+    """(PHASES + 1, vectors, LANES): a sinc under a Kaiser window."""
+    reach = _reach(rate, new_rate)
+    narrowing = min(1, new_rate / rate)
+    distance = narrowing * (np.arange(1 - reach, reach + 1) - np.linspace(0, 1, PHASES + 1)[:, None])
+    window = np.i0(KAISER_BETA * np.sqrt(np.maximum(1 - (distance / REACH) ** 2, 0))) / np.i0(KAISER_BETA)
+    return (narrowing * CUTOFF * np.sinc(CUTOFF * distance) * window).reshape(PHASES + 1, -1, LANES)
 
 
-class _Delayed:
-    """A line that returns as many samples as it is given, `delay` samples late.
-
-    A sound card wants as many samples as it gave. With `fixed_delay`, the output starts with as much silence
-    as the longest wait, so it never runs short.
-    """
-
-    def __init__(self, line: Line | ResampledLine, channels: int, delay: int) -> None:
-        self.line, self._queue = line, np.zeros((channels, delay))
-
-    def process(self, x: np.ndarray, alpha: float, final: bool = False) -> np.ndarray:
-        y = np.concatenate([self._queue, self.line.process(x, alpha, final)], axis=1)
-        self._queue = y[:, x.shape[1] :]
-        return y if final else y[:, : x.shape[1]]
-
-
-def _line_for(
-    engine: Engine, rate: float, channels: int, link: bool, limit_db: float | None, fixed_delay: bool
-) -> Line | ResampledLine | _Delayed:
-    inside = Line(engine, channels, link, limit_db)
-    line = inside if rate == SAMPLE_RATE else ResampledLine(inside, rate, PromptResampler)
-    return _Delayed(line, channels, longest_wait(rate, engine.block)) if fixed_delay else line
+@compiled
+def _interpolate(x: np.ndarray, places: np.ndarray, filters: np.ndarray) -> np.ndarray:
+    """Filter x (channels, samples) with its first tap at each of `places`, which need not be whole."""
+    y = np.zeros((len(x), len(places)))
+    for channel in range(len(x)):
+        for n in range(len(places)):
+            start, phase = divmod(int(places[n] * PHASES), PHASES)
+            early = late = fill(load(filters, (0, 0), LANES), 0.0)
+            for i in range(filters.shape[1]):
+                samples = load(x, (channel, start + i * LANES), LANES)
+                early += samples * load(filters, (phase, i), LANES)
+                late += samples * load(filters, (phase + 1, i), LANES)
+            sums = early + (late - early) * fill(early, places[n] * PHASES % 1)
+            for _ in range(LANES):
+                y[channel, n] += last(sums)
+                sums = shift(sums, sums)
+    return y
 
 
-def _innermost(line: Line | ResampledLine | _Delayed) -> Line:
-    return line if isinstance(line, Line) else _innermost(line.line)
+class PromptResampler:
+    """soxr's filter without its wait: each sample comes as soon as the last input under its filter has."""
+
+    def __init__(self, rate: float, new_rate: float, channels: int) -> None:
+        self._rate, self._new_rate = rate, new_rate
+        self._filters = _filters(rate, new_rate)
+        self._reach = _reach(rate, new_rate)
+        self._held = np.zeros((channels, self._reach - 1))
+        self._dropped = self._given = 0
+
+    def __call__(self, x: np.ndarray, final: bool) -> np.ndarray:
+        held = np.concatenate([self._held, x, np.zeros((len(x), self._reach if final else 0))], axis=1)
+        room = held.shape[1] - 2 * self._reach + 1  # places at which the whole filter fits
+        bound = math.ceil((self._dropped + room) * self._new_rate / self._rate) + 1
+        places = np.arange(self._given, bound) * self._rate / self._new_rate - self._dropped
+        places = places[places < room]
+        self._held = held[:, max(room, 0) :]
+        self._dropped += max(room, 0)
+        self._given += len(places)
+        return _interpolate(np.ascontiguousarray(held), places, self._filters)
 
 
-class _Controls:
-    """What may be read and set on a running stream.
+class StreamGuard(buffering.Guard):
+    """Refuses a stream that opens on an integer scale. Later it only warns, since an error would end the sound."""
 
-    Alpha and the limit may change while the sound runs. The other options shape the stream's state, so
-    assigning to one is refused where Python would quietly accept it.
+    OPENING = 512
+    WARN_AFTER = 4_800
 
-    An engine has separate compiled code for running with a limit and without. Loading it would take far too
-    long in a callback, so setting the limit first runs a spare line, in the thread that sets it.
-    """
-
-    _engine: Engine
-    _line: Line | ResampledLine | _Delayed
-    _rate: float
-    _fixed: dict[str, object]  # the options that cannot change, by name
-
-    def __setattr__(self, name: str, value: object) -> None:
-        if name in (fixed := getattr(self, "_fixed", {})) and value != fixed[name]:
-            raise TvfError(f"a Stream's {name} cannot change; make a new Stream with {name}={value!r}")
-        super().__setattr__(name, value)
-
-    @property
-    def alpha(self) -> float:
-        """How much to denoise, from 0 (not at all) to 1. A change glides in over the next frame."""
-        return self._alpha
-
-    @alpha.setter
-    def alpha(self, value: float) -> None:
-        self._alpha = checked_alpha(value)
-
-    @property
-    def limit_db(self) -> float | None:
-        """The deepest cut allowed, in dB, or `None`. A change glides in over the next frame."""
-        return _innermost(self._line).limit_db
-
-    @limit_db.setter
-    def limit_db(self, value: float | None) -> None:
-        Line(self._engine, 1, False, value).process(np.empty((1, 0)), 1.0, final=True)
-        _innermost(self._line).limit_db = checked_limit(value)
-
-    @property
-    def latency_samples(self) -> int:
-        """The most samples that are ever held back. With `fixed_delay` it is the exact delay."""
-        return longest_wait(self._rate, self._engine.block)
-
-    @property
-    def latency(self) -> float:
-        """The same in seconds."""
-        return self.latency_samples / self._rate
+    def _judge(self, places: np.ndarray) -> None:
+        early = np.count_nonzero(places < self.OPENING)
+        if early and self._wild + early > self.OPENING // 2:
+            raise TvfError(f"the samples {WRONG_SCALE}")
+        if self._wild < self.WARN_AFTER <= self._wild + len(places):
+            message = f"{self.WARN_AFTER} samples have been set to zero because they {WRONG_SCALE}"
+            warnings.warn(message, stacklevel=4)
 
 
-# A new stream flushes itself once, which loads the rest of the compiled code before the first callback.
-#
-# The compiled code writes into the stream's arrays without checking that it may. joblib can unpickle arrays
-# into read-only memory, so an unpickled stream takes copies of its own.
-class Stream(_Controls):
+class Stream:
     """Denoise live sound, in blocks of any size.
 
     The pieces that `process` and `flush` return, joined, line up with the input, and at 48 kHz they equal
@@ -185,22 +149,71 @@ class Stream(_Controls):
         limit_db: float | None = None,
         fixed_delay: bool = False,
     ) -> None:
-        check_limits(sample_rate, channels)
-        checked_flag("fixed_delay", fixed_delay)
-        self.alpha, self._rate, self._channels = alpha, float(sample_rate), channels
+        buffering.check_limits(sample_rate, channels)
+        self.fixed_delay = buffering.checked_flag("fixed_delay", fixed_delay)
+        self.link = buffering.checked_flag("link", link)
+        self.sample_rate = float(sample_rate)
+        self.channels = channels
+        self.model = model
+        self.alpha = alpha
         self._engine = load_engine(model)
         if not self._engine.architecture.kind.streams:
             able = ", ".join(name for family in FAMILIES if family.streams for name in family.shipped)
             raise TvfError(f"'{model}' looks ahead, so it cannot stream; use one of {able}")
-        self._new_line = partial(_line_for, self._engine, self._rate, channels, link, limit_db, fixed_delay)
-        self._line = self._new_line()
         self._like = np.empty((0, channels) if channels > 1 else 0, np.float32)  # stands for the last block
-        self._fixed = {"model": model, "sample_rate": sample_rate, "channels": channels}
-        self._fixed |= {"link": link, "fixed_delay": fixed_delay}
-        self.flush()
+        self._start(limit_db)
+        self.flush()  # which loads the compiled code before the first callback
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"_guard": StreamGuard()} | deepcopy(state))  # a release's pickle has no guard
+    def _start(self, limit_db: float | None) -> None:
+        self._guard = StreamGuard()
+        self._line = Line(self._engine, self.channels, self.link, limit_db)
+        self._delay = buffering.Queue(self.channels, self.latency_samples) if self.fixed_delay else None
+        self._resampling = None
+        if self.sample_rate != SAMPLE_RATE:
+            self._resampling = buffering.Resampling(self._line, self.sample_rate, PromptResampler, True)
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(deepcopy(state))  # kernels write to it, and joblib can hand us read-only memory
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in FIXED and value != getattr(self, name, value):
+            raise TvfError(f"a Stream's {name} cannot change; make a new Stream with {name}={value!r}")
+        super().__setattr__(name, checked_alpha(value) if name == "alpha" else value)
+
+    @property
+    def limit_db(self) -> float | None:
+        """The deepest cut allowed, in dB, or `None`. A change glides in over the next frame."""
+        return self._line.limit_db
+
+    @limit_db.setter
+    def limit_db(self, value: float | None) -> None:
+        spare = Line(self._engine, 1, False, value)
+        spare.process(np.empty((1, 0)), 1.0)  # so that the code for a limit loads here, and not in a callback
+        self._line.limit_db = spare.limit_db
+
+    @property
+    def latency_samples(self) -> int:
+        """The most samples that are ever held back. With `fixed_delay` it is the exact delay."""
+        rate = self.sample_rate
+        wait = self._engine.block - 1
+        if rate == SAMPLE_RATE:
+            return wait
+        return _reach(rate, SAMPLE_RATE) + math.ceil((wait + _reach(SAMPLE_RATE, rate)) * rate / SAMPLE_RATE)
+
+    @property
+    def latency(self) -> float:
+        """The same in seconds."""
+        return self.latency_samples / self.sample_rate
+
+    def _denoised(self, x: np.ndarray, final: bool) -> np.ndarray:
+        alpha = self.alpha  # which another thread may set
+        y = self._line.process(self._resampling.up(x, final) if self._resampling else x, alpha, final)
+        if self._resampling:
+            y = self._resampling.down(y, alpha, final)
+        if self._delay:
+            self._delay.put(y)
+            y = self._delay.take(self.latency_samples if final else x.shape[1])
+        return y[0] if self._like.ndim == 1 else y.T
 
     def process(self, block: ArrayLike) -> np.ndarray:
         """Take the next block, and return the denoised samples that are ready.
@@ -226,9 +239,13 @@ class Stream(_Controls):
             [0, 512, 512]
         """
         block = as_array(block)
-        x = self._guard.repaired(as_floats(_by_channel(block, self._channels)))
-        y, self._like = self._line.process(x, self._alpha), block[:0]
-        return as_type(y[0] if block.ndim == 1 else y.T, block.dtype)
+        channels = self.channels
+        if block.shape[1:] != (channels,) and not block.ndim == channels == 1:
+            wanted = f"(samples, {channels})" if channels > 1 else "(samples,) or (samples, 1), which is mono"
+            raise TvfError(f"with channels={channels}, a block must have shape {wanted}; got {block.shape}")
+        x = self._guard.repaired(as_floats(block.T if block.ndim == 2 else block[None]))
+        self._like = block[:0]
+        return as_type(self._denoised(x, False), block.dtype)
 
     def flush(self) -> np.ndarray:
         """End the sound, and start afresh with the same settings.
@@ -244,8 +261,6 @@ class Stream(_Controls):
             >>> len(stream.process(np.zeros(700))), len(stream.flush())
             (512, 188)
         """
-        y = self._line.process(repaired(np.empty((self._channels, 0))), self._alpha, final=True)
-        line = self._new_line()
-        _innermost(line).limit_db = self.limit_db
-        self._line, self._guard = line, StreamGuard()
-        return as_type(y[0] if self._like.ndim == 1 else y.T, self._like.dtype)
+        y = self._denoised(self._guard.repaired(np.empty((self.channels, 0))), True)
+        self._start(self.limit_db)
+        return as_type(y, self._like.dtype)
