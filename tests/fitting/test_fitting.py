@@ -2,7 +2,7 @@
 
 import json
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 import nbformat
 import numpy as np
@@ -26,6 +26,7 @@ from tvf.runtime.action import AXIS_HZ, action_of
 @pytest.fixture
 def quick(monkeypatch):
     monkeypatch.setattr(search, "fit_listener", partial(search.fit_listener, steps=()))
+    monkeypatch.setattr(clips, "_opening", cache(clips._opening))
 
 
 def stored(path):

@@ -34,7 +34,8 @@ def with_strengths(weights: Weights, strengths: Strengths) -> Weights:
     shape = weights.architecture
     centres_hz, _ = centres_and_q(shape.sections, shape.spacing)
     by_section = np.interp(np.log(centres_hz), np.log(ANCHORS_HZ), strengths).round(4)
-    return replace(weights, architecture=replace(shape, strengths=tuple(by_section.tolist())))
+    fitted = replace(shape, strengths=tuple(by_section.tolist()))  # type: ignore[call-arg]
+    return replace(weights, architecture=fitted)
 
 # %% ../../nbs/method/24_fitting.ipynb #d0da03cd
 def denoised(weights: Weights, strengths: Strengths, noisy: np.ndarray) -> np.ndarray:

@@ -171,7 +171,8 @@ class _Reference:
     def __init__(self, index: str, response: ear.Response) -> None:
         size = response.motion.size
         noise = _NOISE.first(2 * size + 2 * (size // STEP + ear.CHANNELS))
-        own, self.noise = noise[: 2 * size].reshape(2, ear.CHANNELS, -1) if index == "hasqi" else (None, None)
+        own, other = noise[: 2 * size].reshape(2, ear.CHANNELS, -1) if index == "hasqi" else (None, None)
+        self.noise: np.ndarray | None = other
         self.line_up = ear.group_delays(response)
         nerve = ear.hair_cells(response, np.zeros((2, ear.CHANNELS), int), self.line_up, own)
         self.index = Hasqi(nerve, response.level_db) if index == "hasqi" else Haspi(nerve, noise[2 * size :])
