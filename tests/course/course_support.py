@@ -100,7 +100,7 @@ def jupyter_server(command, home):
     options = {"env": environment, "stderr": subprocess.PIPE, "start_new_session": True}
     with subprocess.Popen(f"{command} {flags}", shell=True, **options) as server:
         try:
-            assert any(b"is running at" in line for line in server.stderr), "the server did not start"
+            assert any(b"To access the server" in line for line in server.stderr), "the server did not start"
             about = json.loads(next((home / "runtime").glob("jpserver-*.json")).read_bytes())
 
             def exists(name):
