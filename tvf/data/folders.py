@@ -5,6 +5,7 @@ import re
 from collections import defaultdict
 from collections.abc import Collection
 from pathlib import Path
+from posixpath import basename, dirname
 from typing import NamedTuple
 
 from tvf.data.pools import Clip
@@ -73,6 +74,10 @@ def _file_id(name: str) -> str | None:
     return found[1] if (found := re.search(r"fileid_(\d+)[^/]*$", name)) else None
 
 
+def _words(name: str) -> tuple[str, ...]:
+    return tuple(re.findall(r"[^\W_]+", basename(name)))
+
+
 def _extended(words: tuple[str, ...], cores: dict[tuple[str, ...], list[str]]) -> list[str]:
     """The longest clean names that these words contain. A number alone extends nothing."""
     for size in range(len(words), 0, -1):
@@ -88,22 +93,21 @@ def partners(clean: Collection[str], processed: Collection[str]) -> dict[str, st
     That is the same name, else the same DNS Challenge `fileid`, else a name that it extends, as `a_enhanced`
     does `a` or `a_clean`. Subfolders count only if a file name is repeated.
     """
-    flat = all(len({name.rpartition("/")[2] for name in side}) == len(side) for side in (clean, processed))
-    same, numbered, cores = (defaultdict(list), defaultdict(list), defaultdict(lambda: defaultdict(list)))
-    found = {}
+    flat = all(len({*map(basename, side)}) == len(side) for side in (clean, processed))
+    place = basename if flat else str
+    same = {place(name): [name] for name in clean}
+    numbered = defaultdict(list)
+    cores: dict[str, dict[tuple[str, ...], list[str]]] = defaultdict(dict)
     for name in clean:
-        folder, _, stem = name.rpartition("/")
-        words = tuple(re.findall(r"[^\W_]+", stem))
-        same[stem if flat else name].append(name)
         numbered[_file_id(name)].append(name)
-        cores["" if flat else folder][
-            tuple(w for w in words if w.lower() not in CLEAN_WORDS) or words
-        ].append(name)
+        core = tuple(word for word in _words(name) if word.lower() not in CLEAN_WORDS) or _words(name)
+        cores[dirname(place(name))].setdefault(core, []).append(name)
+    numbered[None] = []
+    found = {}
     for name in processed:
-        folder, _, stem = name.rpartition("/")
-        matches = same[stem if flat else name] or (numbered[_file_id(name)] if _file_id(name) else [])
+        matches = same.get(place(name)) or numbered[_file_id(name)]
         if len(matches) != 1:
-            matches = _extended(tuple(re.findall(r"[^\W_]+", stem)), cores["" if flat else folder])
+            matches = _extended(_words(name), cores[dirname(place(name))])
         if len(matches) == 1:
             found[name] = matches[0]
     return found
@@ -130,7 +134,7 @@ def paired(clean: Path, processed: Path, videos: bool = True) -> dict[str, Sides
 def outputs_for(names: list[str], folder: Path) -> dict[str, Path]:
     """The file in a folder of outputs for each of a test's names that has one. We never guess between two."""
     outputs = _by_name(folder, videos=True)
-    claims = defaultdict(list)
+    claims: dict[str, list[Path]] = defaultdict(list)
     for output, name in partners(names, outputs).items():
         claims[name] += outputs[output]
     if not claims:

@@ -42,7 +42,7 @@ class Sound:
         self.source = source
         self.length = 0
         self.kept: list[np.ndarray] = []
-        head = []
+        head: list[np.ndarray] = []
         energies: dict[int, np.ndarray] = defaultdict(lambda: np.zeros(1))
         for block in self.blocks():
             for part in np.split(block, range(-self.length % SAMPLE_RATE, len(block), SAMPLE_RATE)):

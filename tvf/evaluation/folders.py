@@ -30,7 +30,7 @@ def score_folders(
     rows = {
         name: Row("", {}, dict.fromkeys(columns, each.fault)) for name, each in found.items() if each.fault
     }
-    items = [Item(name, *each.clean, *each.processed) for name, each in found.items() if not each.fault]
+    items = [Item(name, each.clean[0], each.processed[0]) for name, each in found.items() if not each.fault]
     system = replace(UNPROCESSED, align=align and clean is not None)
     folder = cache_folder(clean and str(clean.resolve()), str(processed.resolve()))
     stored = file_scores([system], items, measures, folder, jobs)[system.name]

@@ -92,9 +92,8 @@ def word_column(recogniser: str) -> str:
 def metric_of(column: str) -> Metric | None:
     """The metric behind a column such as `pesq`, `haspi_mild_default` or `dnsmos_bak`."""
     named = {start: metric for metric in METRICS for start in (metric.name, *metric.columns)}
-    return named.get(
-        max((start for start in named if f"{column}_".startswith(f"{start}_")), key=len, default="")
-    )
+    fitting = [start for start in named if f"{column}_".startswith(f"{start}_")]
+    return named[max(fitting, key=len)] if fitting else None
 
 
 def metrics_on(test: str) -> list[Metric]:
@@ -121,10 +120,8 @@ class Estimate(NamedTuple):
 
 def _shares(count: int, draws: int, rng: np.random.Generator) -> np.ndarray:
     """(draws, count): the share that each file has in each bootstrap draw."""
-    return (
-        np.array([np.bincount(draw, minlength=count) for draw in rng.integers(count, size=(draws, count))])
-        / count
-    )
+    drawn = rng.integers(count, size=(draws, count))
+    return np.array([np.bincount(draw, minlength=count) for draw in drawn]) / count
 
 
 @lru_cache(maxsize=8)
@@ -173,6 +170,10 @@ class Row:
     problems: dict[str, str] = field(default_factory=dict)
     cpu_seconds: float = field(default=0.0, compare=False)  # spent just now, and not stored
 
+    def refuse(self, columns: tuple[str, ...], reason: str) -> None:
+        """Say why these columns have no score."""
+        self.problems |= dict.fromkeys(columns, reason)
+
 
 def _text_cell(text: str) -> str:
     """An apostrophe marks a formula as text. We quote more than `csv` does: some programs split at ; or a tab."""
@@ -204,9 +205,7 @@ def read_scores(path: Path) -> dict[str, Row]:
         with path.open(encoding="utf-8-sig", newline="") as stream:
             for cells in csv.DictReader(stream):
                 if (version := int(cells.pop("format"))) > FORMAT:
-                    raise PathError(
-                        path, f"format {version} is newer than this tvf reads ({FORMAT}); upgrade tvf"
-                    )
+                    raise PathError(path, f"format {version} is newer than this tvf reads; upgrade tvf")
                 row = Row(_text_of(cells.pop("key")), problems=json.loads(cells.pop("problems") or "{}"))
                 rows[_text_of(cells.pop("file"))] = row
                 row.values = {_text_of(column): float(text) for column, text in cells.items() if text}
