@@ -151,16 +151,10 @@ def test_clean_speech_has_no_errors_and_other_speech_has_many(tiny, real_pairs, 
         (tmp_path / side).mkdir()
         for name, sound in zip(("same", "other"), sounds):
             soundfile.write(tmp_path / side / f"{name}.wav", sound, 48_000)
-    options = (
-        "--metric",
-        "wer_vs_clean",
-        "--recogniser",
-        TINY,
-        "--jobs",
-        1,
-        "--out",
+    options = [
+        *f"--metric wer_vs_clean --recogniser {TINY} --no-align --jobs 1 --out".split(),
         tmp_path / "scores.csv",
-    )
+    ]
     assert tvf_command("evaluate", tmp_path / "clean", tmp_path / "out", *options)[0] == 0
     rows = read_scores(tmp_path / "scores.csv")
     same, other = (rows[name].values["wer_vs_clean_openai_whisper_tiny"] for name in ("same", "other"))
