@@ -32,13 +32,13 @@ from tvf.runtime.plus import PART
 if TYPE_CHECKING:
     from torch import Tensor
 
-Clock = Callable[[], float]
 Task = tuple[Callable[[], object], int]  # something to time, and the samples that it gets through
+NUMBA_THREADS = numba.get_num_threads()  # the size of the pool that torchlpc runs on
 # A busy machine disturbs CPU time less, but Windows counts that in steps of 16 ms.
 CPU_CLOCK = time.perf_counter if os.name == "nt" else time.process_time
 
 
-def race(tasks: dict[str, Task], rounds: int, clock: Clock = time.perf_counter) -> Iterator[str]:
+def race(tasks: dict[str, Task], rounds: int, clock: Callable = time.perf_counter) -> Iterator[str]:
     """A line for each task: seconds of audio a second in its best round, and the ratio to the first task."""
     speeds = dict.fromkeys(tasks, 0.0)
     for _ in tqdm(range(rounds), "Timing", leave=False, disable=None):
@@ -56,7 +56,7 @@ def _use_threads(count: int) -> None:
     from threadpoolctl import threadpool_limits
 
     threadpool_limits(1)
-    numba.set_num_threads(min(count, numba.config.NUMBA_NUM_THREADS))  # torchlpc runs on numba's pool
+    numba.set_num_threads(min(count, NUMBA_THREADS))
     torch.set_num_threads(count)
 
 

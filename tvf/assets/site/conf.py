@@ -20,6 +20,7 @@ smartquotes = False
 
 default_role = "literal"  # a docstring puts code between single backticks
 autodoc_default_options = {"members": True, "member-order": "bysource"}
+napoleon_use_ivar = True  # or a property that is listed under Attributes is described twice
 autodoc_preserve_defaults = True
 autodoc_typehints = "none"  # with every alias spelt out, NumPy's ArrayLike alone takes three lines
 python_maximum_signature_line_length = 90
