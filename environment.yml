@@ -18,7 +18,6 @@ dependencies:
   - mutagen>=1.47,<2
   - numba>=0.61,<0.69
   - numpy>=2,<3
-  - onnx>=1.17,<2
   - onnxruntime>=1.20,<2
   - pandas>=2.2,<4
   - papermill>=2.6,<3
