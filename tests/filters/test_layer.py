@@ -196,7 +196,7 @@ def test_tensors_on_another_device_take_a_backend_that_stays_there(length, expec
     used, backend = [], backends.BACKENDS[expected]
     monkeypatch.setitem(backends.BACKENDS, expected, lambda *tensors: used.append(1) or backend(*tensors))
     monkeypatch.setattr(
-        f"tvf.filters.{'serial' if length > 1 else expected}.sample_wise_lpc", lambda x, *_: x
+        f"tvf.filters.{'serial' if length > 1 else 'autograd'}.sample_wise_lpc", lambda x, *_: x
     )
     sos = cookbook.equaliser(torch.zeros(2, 3, 2, device="meta"), torch.tensor([100, 900]), 1)
     y, zf = tvf.filter_cascade(torch.zeros(2, 3 * length, device="meta"), sos, zi=torch.zeros(2, 2, 4))

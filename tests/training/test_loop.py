@@ -26,6 +26,12 @@ class Killed(BaseException):
     pass
 
 
+@pytest.fixture(autouse=True)
+def decoded_once(data_folder, tmp_path_factory, monkeypatch):
+    """These tests share one data folder, so that the sample is decoded once for all of them."""
+    monkeypatch.setenv("TVF_DATA", str(tmp_path_factory.getbasetemp() / "training-data"))
+
+
 @pytest.fixture
 def corpus():
     return load_corpus(["sample"], ["sample"])

@@ -20,6 +20,12 @@ from tvf.training.recipe import Recipe, amended, ignored, read_settings
 PLAIN = Recipe(seconds=0.5, snrs_db=(0,))
 
 
+@pytest.fixture(autouse=True)
+def decoded_once(data_folder, tmp_path_factory, monkeypatch):
+    """These tests share one data folder, so that the sample is decoded once for all of them."""
+    monkeypatch.setenv("TVF_DATA", str(tmp_path_factory.getbasetemp() / "training-data"))
+
+
 @pytest.fixture
 def corpus():
     return load_corpus(["sample"], ["sample"])

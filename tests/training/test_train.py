@@ -62,6 +62,12 @@ def steep(model, at):
     return loss
 
 
+@pytest.fixture(autouse=True)
+def decoded_once(data_folder, tmp_path_factory, monkeypatch):
+    """These tests share one data folder, so that the sample is decoded once for all of them."""
+    monkeypatch.setenv("TVF_DATA", str(tmp_path_factory.getbasetemp() / "training-data"))
+
+
 @pytest.fixture
 def out(tmp_path):
     return tmp_path / "mine.safetensors"

@@ -52,10 +52,9 @@ def plus_macs(shape: Architecture) -> dict[str, int]:
         products = 2 * (FRAME // 2 + 1)
         mask = 2 * (2 * analysis_macs(FRAME) - products)
         return {"analysis": analysis, "coefficients": products, "mask": mask}
-    steering = (shape.sections + 1) * shape.sections
-    tuning = 8 * shape.sections * len(RAMP)
+    coefficients = shape.sections * (shape.sections + 1 + 8 * len(RAMP))  # steering, and each part's tuning
     cascade = (6 * shape.sections + 2) * FRAME  # five products and a difference, and the broadband ramp
-    return {"analysis": analysis, "coefficients": steering + tuning, "cascade": cascade}
+    return {"analysis": analysis, "coefficients": coefficients, "cascade": cascade}
 
 # %% ../../nbs/method/19_cost.ipynb #d96ae280
 def studio_macs(shape: Architecture) -> dict[str, int]:

@@ -79,8 +79,9 @@ def _backward(
     """The gradients of the first three arguments."""
     if not record.numel():
         record = _forward(x, coefficients, zi)[2]
-    inputs = map(_array, (x, coefficients, record, grad_y, grad_zf))
-    return tuple(map(torch.from_numpy, passes.backward(*inputs, torch.get_num_threads())))
+    sound, filters, kept, of_y, of_zf = map(_array, (x, coefficients, record, grad_y, grad_zf))
+    arrays = passes.backward(sound, filters, kept, of_y, of_zf, torch.get_num_threads())
+    return tuple(map(torch.from_numpy, arrays))
 
 # %% ../../nbs/appendix/B_operator.ipynb #ba3b0f51
 def _slow_forward(x: Tensor, coefficients: Tensor, zi: Tensor) -> Any:

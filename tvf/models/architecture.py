@@ -12,7 +12,7 @@ __all__ = ['POWER_FLOOR', 'LOG_OFFSET', 'LOG_SCALE', 'CONV_FEATURES', 'BAND_FLOO
 # %% ../../nbs/appendix/D_architectures.ipynb #875304b0
 import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, fields
+from dataclasses import dataclass, fields
 from numbers import Real
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -93,9 +93,9 @@ CHOICES: dict[str, Sequence[Any]] = {
 def check_choice(name: str, value: object, allowed: Sequence[object]) -> None:
     """Refuse a value that a setting cannot take."""
     if value not in allowed:
-        listed = (
-            f"{allowed[0]} to {allowed[-1]}" if isinstance(allowed, range) else " or ".join(map(str, allowed))
-        )
+        listed = " or ".join(map(str, allowed))
+        if isinstance(allowed, range):
+            listed = f"{allowed[0]} to {allowed[-1]}"
         raise TvfError(f"{name.removeprefix('paper_')} cannot be {value!r}; it may be {listed}")
 
 
@@ -149,9 +149,8 @@ class Architecture:
 
     def stored(self) -> dict[str, Any]:
         """The fields that a weights file names: those of format 1, and any other that is not at its default."""
-        return {name: value for name, value in asdict(self).items() if name in FORMAT_1_FIELDS} | non_default(
-            self
-        )
+        always = {name: value for name, value in vars(self).items() if name in FORMAT_1_FIELDS}
+        return always | non_default(self)
 
 # %% ../../nbs/appendix/D_architectures.ipynb #e3040cdb
 @dataclass(frozen=True)

@@ -70,7 +70,7 @@ def load_model(model: ModelName = DEFAULT_MODEL, into: nn.Module | None = None) 
     cause = "damaged (the tensors do not fit the architecture)" if into is None else "does not fit this model"
     state = module.state_dict()
     for name in sorted(state.keys() | weights.tensors.keys()):
-        if name in weights.tensors and nn.parameter.is_lazy(state.get(name)):
+        if name in weights.tensors and name in state and nn.parameter.is_lazy(state[name]):
             continue
         in_file = weights.tensors[name].shape if name in weights.tensors else "absent"
         in_model = tuple(state[name].shape) if name in state else "absent"

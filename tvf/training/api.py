@@ -48,16 +48,11 @@ def _recipe(model: nn.Module | Recipe | str, settings: dict[str, object], own_lo
     if isinstance(model, nn.Module):
         model = Recipe(_architecture_of(model))
     elif not isinstance(model, Recipe):
-        recipes = read_settings(PROJECT / "settings.ini")[1]
-        names = [
-            title[len("open.") :]
-            for title in recipes
-            if title.startswith("open.") and not recipes[title].start
-        ]
-        if model not in names:
-            raise TvfError(
-                f"model must be a torch.nn.Module or the name of a recipe; {suggestion(str(model), names)}"
-            )
+        _, recipes = read_settings(PROJECT / "settings.ini")
+        titles = [title for title in recipes if title.startswith("open.") and not recipes[title].start]
+        if f"open.{model}" not in titles:
+            known = suggestion(str(model), [title.removeprefix("open.") for title in titles])
+            raise TvfError(f"model must be a torch.nn.Module or the name of a recipe; {known}")
         model = recipes[f"open.{model}"]
     recipe = amended(model, settings)
     if idle := ignored(recipe, settings):

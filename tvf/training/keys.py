@@ -24,11 +24,8 @@ def run_key(recipe: Recipe, corpus: Corpus, start: ModelName | None = None) -> s
         if not isinstance(recipe.architecture, Paper):
             changes["architecture"]["family"] = recipe.architecture.family
     first = start and tensor_digest(read_weights(start).tensors)
-    events = [
-        recipe.recordings(role, side)
-        for role in RECORDINGS.values()
-        for side in (corpus.train, corpus.validation)
-    ]
+    sides = (corpus.train, corpus.validation)
+    events = [recipe.recordings(role, side) for role in RECORDINGS.values() for side in sides]
     return key_of(changes, corpus.key, first, *[found.key for found in events if found])
 
 # %% ../../nbs/appendix/G_recipes.ipynb #45746086

@@ -189,12 +189,8 @@ def save_run(run: Run) -> None:
     if best_step == run.progress.step:
         run.best = tensors_of(run.model)
     finished = run.progress.finished(run.recipe)
-    history = asdict(run.progress) | {
-        "recipe": asdict(run.recipe),
-        "corpus": run.corpus.name,
-        "seed": run.recipe.seed,
-    }
-    history |= {"steps": history.pop("step"), "best_step": best_step}
+    history = asdict(run.progress) | {"recipe": asdict(run.recipe), "seed": run.recipe.seed}
+    history |= {"corpus": run.corpus.name, "steps": history.pop("step"), "best_step": best_step}
     weights = Weights(run.recipe.architecture, run.best, history)
     if (known := run.stored()) and _best_row(known.training["curve"])[2] < best_loss:
         weights = known
@@ -206,15 +202,13 @@ def save_run(run: Run) -> None:
     for number, optimiser in enumerate(run.optimisers):
         for index, state in optimiser.state_dict()["state"].items():
             tensors |= {f"{number}/{index}/{name}": value.numpy(force=True) for name, value in state.items()}
-    write_tensors(
-        run.checkpoint, "tvf checkpoint", tensors, 2, progress=asdict(run.progress), recipe=asdict(run.recipe)
-    )
+    notes = {"progress": asdict(run.progress), "recipe": asdict(run.recipe)}
+    write_tensors(run.checkpoint, "tvf checkpoint", tensors, version=2, **notes)
 
 # %% ../../nbs/appendix/H_training_loop.ipynb #ab3d73e8
 def _under(prefix: str, tensors: Tensors) -> dict[str, Tensor]:
-    return {
-        name.removeprefix(prefix): torch.tensor(tensors[name]) for name in tensors if name.startswith(prefix)
-    }
+    names = [name for name in tensors if name.startswith(prefix)]
+    return {name.removeprefix(prefix): torch.tensor(tensors[name]) for name in names}
 
 
 def _resume(run: Run) -> None:
@@ -230,16 +224,14 @@ def _resume(run: Run) -> None:
     best = {name: value.numpy() for name, value in _under("best/", tensors).items()}
     run.best = best or (known.tensors if known else {})
     if not run.best:
-        return warnings.warn(
-            f"{run.out} is missing, so the run starts again from its first step", stacklevel=2
-        )
+        warnings.warn(f"{run.out} is missing, so the run starts again from its first step", stacklevel=2)
+        return
     run.progress = Progress(**{"origins": [UNRECORDED]} | notes["progress"] | notes.get("history", {}))
     run.model.load_state_dict(_under("model/", tensors))
     for number, optimiser in enumerate(run.optimisers):
         groups = optimiser.state_dict()["param_groups"]
-        state = {
-            index: found for index in groups[0]["params"] if (found := _under(f"{number}/{index}/", tensors))
-        }
+        saved = {index: _under(f"{number}/{index}/", tensors) for index in groups[0]["params"]}
+        state = {index: values for index, values in saved.items() if values}
         optimiser.load_state_dict({"state": state, "param_groups": groups})
 
 # %% ../../nbs/appendix/H_training_loop.ipynb #aa51458a
@@ -351,10 +343,8 @@ def fit(run: Run, quiet: bool = False) -> Weights:
                 if not rank():
                     save_run(run)
     if progress.skipped:
-        warnings.warn(
-            f"{progress.skipped} of {progress.step} steps were skipped: the gradient was not finite",
-            stacklevel=2,
-        )
+        count = f"{progress.skipped} of {progress.step} steps"
+        warnings.warn(f"{count} were skipped, because the gradient was not finite", stacklevel=2)
     return read_weights(run.out)
 
 

@@ -169,11 +169,10 @@ def parsed(name: str, value: Any, kind: Any) -> Any:
         value = value.strip()
         value = value[1:-1] if re.fullmatch(r'"[^"]*"|\'[^\']*\'', value) else value
     if get_origin(kind) is tuple:
-        parts = (
-            [part for part in re.split(r"[,\n]", value) if part.strip()] if isinstance(value, str) else value
-        )
-        if isinstance(parts, list | tuple):
-            return tuple(parsed(name, part, get_args(kind)[0]) for part in parts)
+        if isinstance(value, str):
+            value = [part for part in re.split(r"[,\n]", value) if part.strip()]
+        if isinstance(value, list | tuple):
+            return tuple(parsed(name, part, get_args(kind)[0]) for part in value)
     elif isinstance(value, str):
         with suppress(KeyError, ValueError):
             return configparser.ConfigParser.BOOLEAN_STATES[value.lower()] if kind is bool else kind(value)
@@ -205,9 +204,8 @@ def amended(recipe: Recipe, settings: Mapping[str, object], rename: bool = True)
         raise TvfError("a model of your own class is trained from Python, with tvf.train")
     sizes = vars(recipe.architecture) | {_field(name, blank, rename): value for name, value in values.items()}
     shape = replace(blank, **{name: sizes[name] for name in blank.kind.settings if name in sizes})
-    return replace(
-        recipe, architecture=shape, **{name: values[name] for name in values if name not in SHAPE_TYPES}
-    )
+    own = {name: value for name, value in values.items() if name not in SHAPE_TYPES}
+    return replace(recipe, architecture=shape, **own)
 
 # %% ../../nbs/appendix/G_recipes.ipynb #9f4d4670
 def ignored(recipe: Recipe, names: Iterable[str], rename: bool = True) -> list[str]:
@@ -224,9 +222,8 @@ def ignored(recipe: Recipe, names: Iterable[str], rename: bool = True) -> list[s
         idle |= dict.fromkeys(("local_width", "neighbours", "context", "group"), "local is off")
     if not getattr(shape, "trackers", True):
         idle["recovery"] = "trackers is off"
-    idle |= dict.fromkeys(
-        SHAPE_TYPES.keys() - shape.kind.settings, f"the {shape.family} family does not use it"
-    )
+    for name in SHAPE_TYPES.keys() - shape.kind.settings:
+        idle[name] = f"the {shape.family} family does not use it"
     reasons = {name: idle.get(_field(name, shape, rename)) for name in names}
     return [f"{name} has no effect here, because {reason}" for name, reason in reasons.items() if reason]
 
