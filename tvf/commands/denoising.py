@@ -43,7 +43,7 @@ also shifts the phase of the speech that it keeps, which leaks some of that spee
 BIT_RATE_HELP = "The bit rate of a lossy output, such as 128k. Default: the input's."
 FORMAT_HELP = "The format of the files in an output folder, such as flac. Default: each input's."
 JOBS_HELP = "How many files to denoise at once. Default: every core, if there is enough work."
-DURATION_HELP = "The excerpt's length. Default: to the end, or a minute of a long file."
+DURATION_HELP = "The excerpt's length. Default: to the end, or a minute of a long file (20 s for a page)."
 AUDIOGRAM_HELP = "The listener's hearing loss: mild, moderate, moderate_severe, or a CSV or JSON file."
 FITTED_HELP = "Where to write the winner's weights. A plot goes to OUT.fit.png."
 FITTABLE_HELP = "The model to fit: plus, live, or a weights file with their design."

@@ -25,7 +25,7 @@ MAX_CHANNELS = 32
 IMPLAUSIBLE = 16.0  # 24 dB over full scale. A finite sample beyond it is *wild*
 WRONG_SCALE = "lie far outside -1 to 1; if they are on the 16-bit scale, divide them by 32768"
 NO_TRACE = np.empty((0, len(KNOBS), 0))
-IN_MEMORY = 2**25  # bytes of a queue
+IN_MEMORY = 2**24  # bytes of a queue
 SLACK = 64  # samples of padding, which make up for rounding in the two resamplers
 Resampler = Callable[[np.ndarray, bool], np.ndarray]
 

@@ -66,16 +66,15 @@ def remove_offsets(x: np.ndarray, offsets: np.ndarray, remove: bool) -> np.ndarr
         estimate, previous, repeats, count = offset.estimate, offset.previous, offset.repeats, offset.count
         for t in range(x.shape[1]):
             sample = x[channel, t]
-            part = sample / OFFSET_MEMORY  # exact. Comparing it keeps it out of the fused multiply-add below
-            if count == OFFSET_MEMORY and part != previous:  # as nearly always, and with no division
+            if count == OFFSET_MEMORY and sample != previous:  # as nearly always, and with no division
                 repeats = 0
-                estimate = estimate * (1 - 1 / OFFSET_MEMORY) + part
+                estimate = estimate * (1 - 1 / OFFSET_MEMORY) + sample / OFFSET_MEMORY
             else:
-                repeats = min(repeats + 1, OFFSET_STILL) if count and part == previous else 0
+                repeats = min(repeats + 1, OFFSET_STILL) if count and sample == previous else 0
                 count = 1 if repeats == OFFSET_STILL else min(count + 1, OFFSET_MEMORY)
                 estimate = sample if count == 1 else estimate + (sample - estimate) / count
             centred[channel, t] = sample - estimate
-            previous = part
+            previous = sample
         offset.estimate, offset.previous, offset.repeats, offset.count = estimate, previous, repeats, count
     return centred
 
@@ -237,7 +236,7 @@ def by_lane(values: np.ndarray) -> np.ndarray:
     """(..., sections) to (..., groups, svf.LANES). Spare lanes get zeros, which let the sound through."""
     padded = np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, -values.shape[-1] % svf.LANES)])
     groups = padded.reshape(*values.shape[:-1], -1, svf.LANES)
-    return np.ascontiguousarray(groups[..., svf.POSITIONS[0].astype(int)], np.float32)
+    return groups.take(svf.POSITIONS[0].astype(int), axis=-1).astype(np.float32, copy=False)
 
 
 class GraphicEngine(Engine):

@@ -127,6 +127,13 @@ def _filtered(x: np.ndarray, settings: tuple, start: int, stop: int, cascade: np
     return y
 
 
+@compiled
+def _mix(x: np.ndarray, backward: np.ndarray, narrow: np.ndarray, share: float, centred: np.ndarray) -> None:
+    """Turn `centred` into the output: x, with the change that the filters made, less a share of its offset."""
+    for t in range(len(x)):
+        centred[t] = x[t] + (np.float64(backward[-1 - t]) - narrow[t]) - share * (x[t] - centred[t])
+
+
 class StudioEngine(GraphicEngine):
     """The engine of `studio`. A piece of many channels is large, so `run` makes only one copy of it."""
 
@@ -209,7 +216,6 @@ class StudioEngine(GraphicEngine):
         for heard, row, cascade in zip(x[:, :length], sound[:, self.margin :], state.cascades):
             narrow = row[: parts * PART].astype(np.float32)
             y = _carried(partial(_filtered, narrow, settings), piece * len(RAMP), parts, cascade) * broadband
-            y = _filtered(y[::-1].copy(), mirrored, 0, parts, self.at_rest[0].copy())[::-1]
-            change = y[:length].astype(float) - narrow[:length]
-            row[:length] = heard + change - alpha * removable(limit) * (heard - row[:length])
+            y = _filtered(y[::-1].copy(), mirrored, 0, parts, self.at_rest[0].copy())
+            _mix(heard, y, narrow, alpha * removable(limit), row)
         return sound[:, self.margin : self.margin + length]
