@@ -13,7 +13,7 @@ from collections.abc import Callable, Hashable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numba
 import numpy as np
@@ -24,6 +24,7 @@ from numba.misc.appdirs import user_cache_dir
 from tvf.errors import TvfError
 
 Kernel = Callable[..., Any]
+_config: Any = numba.config  # its settings are made at run time
 PACKAGE = Path(__file__).parent.parent
 PATTERNS = (  # of every module that has a kernel, or a constant that a kernel uses
     *("kernels/*", "runtime/*", "hearing/*", "data/augment", "data/events"),
@@ -39,7 +40,7 @@ def cache_folder() -> Path | None:
     digest = hashlib.sha256(f"{numba.__version__} {np.__version__}".encode())
     for path in SOURCES:
         digest.update(path.read_bytes())
-    chosen = [numba.config.CACHE_DIR] if numba.config.CACHE_DIR else []
+    chosen = [_config.CACHE_DIR] if _config.CACHE_DIR else []
     for place in (*chosen, PACKAGE / "__pycache__", user_cache_dir("numba", False)):
         folder = Path(place, "tvf-kernels", digest.hexdigest()[:16]).absolute()
         try:
@@ -64,11 +65,11 @@ class _Cache(FunctionCache):
 
     def __init__(self, function: Kernel, folder: Path) -> None:
         self.folder = folder
-        usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+        usual, _config.CACHE_DIR = _config.CACHE_DIR, str(folder)
         try:
             super().__init__(function)
         finally:  # other libraries keep their own
-            numba.config.CACHE_DIR = usual
+            _config.CACHE_DIR = usual
 
     def load_overload(self, sig: tuple, target_context: object) -> CompileResult | None:
         try:
@@ -85,7 +86,7 @@ class _Cache(FunctionCache):
             super().save_overload(sig, data)
 
 
-def compiled(function: Kernel, inline: str = "never") -> Kernel:
+def compiled(function: Kernel, inline: Literal["never", "always"] = "never") -> Kernel:
     """Compile with no GIL and with fused multiply-adds. numba's other liberties would assume that no NaN occurs."""
     kernel: Any = numba.njit(nogil=True, fastmath={"contract"}, error_model="numpy", inline=inline)(function)
     if Path(function.__code__.co_filename) in SOURCES and (folder := cache_folder()):

@@ -32,7 +32,7 @@ FRACTION_BITS, BIAS = 23, 127  # of a float32
 class Vector(types.Type):
     """The numba type of `width` floats that are operated on together."""
 
-    def __init__(self, dtype: types.Float, width: int) -> None:
+    def __init__(self, dtype: types.Type, width: int) -> None:
         self.dtype = dtype
         self.width = width
         super().__init__(f"Vector({dtype}, {width})")
