@@ -16,7 +16,7 @@ from tvf.report.contents import TABLES
 from tvf.study import runner
 from tvf.study.experiments import Experiments
 from tvf.study.results import Results
-from tvf.study.runner import NOTEBOOKS, OwnKernel, Stage, execute
+from tvf.study.runner import NOTEBOOKS, STAGES, OwnKernel, Stage, execute
 from tvf.study.runs import train_all
 from tvf.study.settings import load_profile
 
@@ -134,16 +134,20 @@ def test_the_quick_profile_resumes_after_a_kill_and_goes_through_every_stage(
     text = (ROOT / "settings.ini").read_text(encoding="utf-8")
     for usual, smaller in {
         "subset = 2\nshort_steps = 15": f"short_steps = 1\njobs = 1\ntest = {one_test_pair(tmp_path)}",
-        "batch = 8\nseconds = 1\nsteps = 100": "batch = 4\nseconds = 0.5\nsteps = 40",
-        "validate_every = 25\nvalidation_clips = 14": "validate_every = 20\nvalidation_clips = 2",
+        "seconds = 1\nsteps = 100": "seconds = 0.5\nsteps = 80",
+        "validate_every = 25\nvalidation_clips = 14": "validate_every = 10\nvalidation_clips = 2",
     }.items():
         assert usual in text
         text = text.replace(usual, smaller)
     write_text(settings := tmp_path / "settings.ini", text)
     out = tmp_path / "out"
     command = ("reproduce", "--out", out, "--settings", settings)
+
+    def execute_last_in_a_kernel(notebook, folder, **parameters):
+        (execute if notebook == STAGES[-1] else execute_here)(notebook, folder, **parameters)
+
+    monkeypatch.setattr(runner, "execute", execute_last_in_a_kernel)
     with monkeypatch.context() as patch, pytest.raises(Killed):
-        patch.setattr(runner, "execute", execute_here)
         kill_at_second_validation(patch)
         tvf_command(*command)
     code, _, error = tvf_command(*command, "--from-scores")
@@ -165,7 +169,8 @@ def test_the_quick_profile_resumes_after_a_kill_and_goes_through_every_stage(
     }
 
     changed = replace(load_profile("quick", settings), loss_weights=(1e3, 5e4, 9e4))
-    assert [name for name, outcome in train_all(changed, out) if outcome != "up to date"] == ["weight_90000"]
+    outcomes = train_all(replace(changed, jobs=2), out)
+    assert [name for name, outcome in outcomes if outcome != "up to date"] == ["weight_90000"]
     study = Experiments(changed, out)
     scored = study.score([*study.comparisons(), *study.sweeps()])
     assert [test for test, count in scored.items() if count] == ["hard_-5"]

@@ -16,6 +16,7 @@ from joblib import Parallel, delayed, parallel_config
 from tvf.data.corpora import Corpus, NoiseMix, load_corpus
 from tvf.errors import TvfError, suggestion
 from tvf.files import atomic, file_digest
+from tvf.models.architecture import Plus
 from tvf.models.weights import DEFAULT_MODEL, SHIPPED, read_weights
 from tvf.project import ASSETS, PROJECT
 from tvf.study.settings import Profile
@@ -155,7 +156,7 @@ def custom_run(profile: Profile, name: str, texts: dict[str, str], start: str) -
         start = run.recipe.start if run.recipe.start in SHIPPED else (*shape.kind.shipped, DEFAULT_MODEL)[0]
     earlier = read_weights(start).architecture if start else shape
     if earlier.family == shape.family and texts.keys() & SHAPE_TYPES.keys() <= {"live"}:
-        earlier = earlier if earlier.live == shape.live else replace(earlier, live=shape.live)
+        earlier = replace(earlier, live=shape.live) if isinstance(earlier, Plus) else earlier
         run = run.changed(architecture=earlier)
     return run, start
 
