@@ -7,6 +7,7 @@ A notebook's own module takes its docstring from the line under the title. A fur
 string with which its first cell begins.
 """
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +26,10 @@ class NewModule(ModuleMaker):
             cells[0].set_source(code.lstrip())
             cells = [mk_cell(f"# Title\n> {docstring}", "markdown"), *cells]
         super().make(cells, all_cells, lib_path)
+        text = self.fname.read_text(encoding="utf-8")
+        if "\n_all_ = " not in text:  # nbdev's `__all__` would only repeat every name that the module defines
+            text = re.sub(r"# %% auto #0\n__all__ = \[.*?\]\n\n", "", text, count=1, flags=re.DOTALL)
+            self.fname.write_text(text, encoding="utf-8")
 
 
 for notebook in sorted(Path("nbs").rglob("*.ipynb")):

@@ -14,7 +14,8 @@ from tvf.models.architecture import Paper
 from tvf.models.weights import FORMAT, read_weights, tensor_digest, write_tensors
 
 RELEASED = ROOT / "tests/released"
-FILES = ["paper", "plus", "live", "third/studio", "third/sections_9"]
+FILES = ["paper", "plus", "live", "second/plus", "second/live", "second/fit_moderate"]
+FILES += ["third/studio", "third/sections_9"]
 
 
 @pytest.mark.parametrize("name", FILES)
@@ -27,7 +28,7 @@ def test_released_weights_sound_as_they_did(noisy, name):
         assert np.abs(now[::16] - then).max() < 5e-5
 
 
-@pytest.mark.parametrize("name", [*FILES, "second/fit_moderate"])
+@pytest.mark.parametrize("name", FILES)
 def test_released_weights_are_saved_whole_in_the_newest_format(tmp_path, name):
     old = read_weights(RELEASED / f"{name}.safetensors")
     old.save(path := tmp_path / "copy.safetensors")
