@@ -1,4 +1,4 @@
-/* What the page calls. This follows tvf.c in one file, whose constants are variables here. See tvf.device.wasm. */
+/* What the page calls. This follows tvf.c in one file, whose constants are variables here. See scripts/build_wasm.py. */
 #include <complex.h>
 
 #define EXPORT(name) __attribute__((export_name(#name))) name
