@@ -3,6 +3,9 @@
 import soundfile
 
 from tvf.data.sample import sample_pair
+from tvf.evaluation import measures
+from tvf.evaluation.measures import Measure
+from tvf.study import experiments
 from tvf.study.settings import load_profile
 from tvf.training import loop
 
@@ -23,6 +26,16 @@ def kill_at_second_validation(patch):
         return waiting.pop()(*arguments)
 
     patch.setattr(loop, "validation_loss", validate)
+
+
+def use_quick_opinions(patch):
+    """DNSMOS has tests of its own, and is slow."""
+    quick = Measure(
+        ("dnsmos_sig", "dnsmos_bak", "dnsmos_ovrl"),
+        lambda _, outputs: [dict.fromkeys("abc", float(x.std())) for x in outputs],
+    )
+    for module in (measures, experiments):
+        patch.setattr(module, "mos_measure", lambda: quick)
 
 
 def profile_from(folder, text, name="mine"):

@@ -7,14 +7,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import soundfile
-from study_support import TINY, one_test_pair, profile_from
+from study_support import TINY, one_test_pair, profile_from, use_quick_opinions
 
 from tvf import TvfError
 from tvf.data.download import adopt, select
 from tvf.data.sample import sample_pair
 from tvf.data.testsets import load_tests, write_items
 from tvf.evaluation import measures, metrics
-from tvf.evaluation.measures import SI_SDR, Measure
+from tvf.evaluation.measures import SI_SDR
 from tvf.evaluation.scores import read_scores, write_scores
 from tvf.evaluation.scoring import UNPROCESSED, score
 from tvf.hearing.audiograms import STANDARD
@@ -27,7 +27,6 @@ from tvf.report.contents import Prose, all_tables
 from tvf.report.estimates import estimate
 from tvf.report.file_tables import variants_table
 from tvf.study import collecting, verification
-from tvf.study import experiments as experiments_module
 from tvf.study.collecting import record
 from tvf.study.experiments import Experiments
 from tvf.study.results import Results
@@ -72,16 +71,6 @@ room_tone = yes"""
 def toy_transcript(audio, name):
     """Stands in for a recogniser, which has tests of its own. Its words are the levels of 100 stretches."""
     return " ".join(f"{part.std():.2f}".replace(".", "") for part in np.array_split(audio, 100))
-
-
-def use_quick_opinions(patch):
-    """DNSMOS has tests of its own, and is slow."""
-    quick = Measure(
-        ("dnsmos_sig", "dnsmos_bak", "dnsmos_ovrl"),
-        lambda _, outputs: [dict.fromkeys("abc", float(x.std())) for x in outputs],
-    )
-    for module in (measures, experiments_module):
-        patch.setattr(module, "mos_measure", lambda: quick)
 
 
 def score_and_record(experiments):

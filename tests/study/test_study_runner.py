@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import nbformat
 import pytest
-from study_support import Killed, kill_at_second_validation, one_test_pair
+from study_support import Killed, kill_at_second_validation, one_test_pair, use_quick_opinions
 from support import ROOT
 
 from tvf import TvfError
@@ -146,6 +146,7 @@ def test_the_quick_profile_resumes_after_a_kill_and_goes_through_every_stage(
     def execute_last_in_a_kernel(notebook, folder, **parameters):
         (execute if notebook == STAGES[-1] else execute_here)(notebook, folder, **parameters)
 
+    use_quick_opinions(monkeypatch)
     monkeypatch.setattr(runner, "execute", execute_last_in_a_kernel)
     with monkeypatch.context() as patch, pytest.raises(Killed):
         kill_at_second_validation(patch)
