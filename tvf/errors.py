@@ -35,7 +35,7 @@ def naming(place: object) -> Iterator[None]:
 EXTRAS = {
     "plot": ("matplotlib",),
     "train": ("torch", "torchlpc", "scipy", "pooch", "matplotlib", "threadpoolctl"),
-    "reproduce": ("torch", "clarity", "pesq", "pystoi", "onnx", "onnxruntime", "pandas", "papermill"),
+    "reproduce": ("torch", "clarity", "pesq", "pystoi", "onnxruntime", "pandas", "papermill"),
     "course": ("ipywidgets", "myst_nb", "sphinx_book_theme", "sphinx_copybutton", "sphinx-mathjax-offline"),
     "words": ("transformers", "jiwer"),
 }

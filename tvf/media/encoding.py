@@ -68,8 +68,10 @@ class Encoder:
         self.report = report
         self.samples = 0
         self.name = ENCODERS.get(codec, codec)
-        self.subtype = "LOSSY" if codec in LOSSY else "PCM_24" if like.subtype in DEEP else "PCM_16"
-        if codec == "pcm":
+        self.subtype = "PCM_24" if like.subtype in DEEP else "PCM_16"  # what the samples are rounded to
+        if codec in LOSSY:
+            self.subtype = "LOSSY"
+        elif codec == "pcm":
             own = like.codec != "pcm" and formats.plain_codec(like) == "pcm"
             self.name = like.codec if own else f"pcm_{PCM.get(like.subtype, 's16le')}"
             self.subtype = like.subtype if like.subtype in (*BITS, *FLOATS) else "PCM_16"
