@@ -245,7 +245,7 @@ def test_a_signal_inside_a_librarys_callback_stops_the_command(tmp_path, noisy):
         "import signal; from tvf.__main__ import main; from tvf.media.containers import Excerpt\n"
         "read = Excerpt.readinto\n"
         "def interrupted(file, buffer):\n"
-        "    if file.position > 200_000:\n"
+        "    if 50_000 < file.position < 100_000:\n"
         "        Excerpt.readinto = read\n"
         "        signal.raise_signal(signal.SIGTERM)\n"
         "    return read(file, buffer)\n"
