@@ -178,7 +178,7 @@ class Experiments:
         """For each set, its files with the scores that are requested for each. By default, the whole study."""
         if requests is None:
             requests = [*self.with_seeds([*self.comparisons(), *self.sweeps()]), *self.validations()]
-        found: dict[str, dict[Item, dict[object, Task]]] = {}
+        found: dict[str, dict[Item, dict[tuple[str, tuple[str, ...]], Task]]] = {}
         for test, systems, asked, files in requests:
             wanted = {(row.name, measure.columns): (row, measure) for row, measure in product(systems, asked)}
             for item in self.tests[test]:
