@@ -7,18 +7,31 @@ from tvf.errors import TvfError, require
 
 if TYPE_CHECKING:
     from tvf.filters.backends import filter_cascade
+    from tvf.filters.equaliser import Equaliser, equalise
     from tvf.models.loading import load_model
     from tvf.runtime.denoise import denoise
     from tvf.runtime.stream import Stream
     from tvf.study.comparing import compare
     from tvf.training.api import train
 
-__all__ = ["Stream", "TvfError", "compare", "denoise", "filter_cascade", "load_model", "train"]
+__all__ = [
+    "Equaliser",
+    "Stream",
+    "TvfError",
+    "compare",
+    "denoise",
+    "equalise",
+    "filter_cascade",
+    "load_model",
+    "train",
+]
 _HOMES = {
     "denoise": "tvf.runtime.denoise",
     "Stream": "tvf.runtime.stream",
     "load_model": "tvf.models.loading",
     "filter_cascade": "tvf.filters.backends",
+    "equalise": "tvf.filters.equaliser",
+    "Equaliser": "tvf.filters.equaliser",
     "train": "tvf.training.api",
     "compare": "tvf.study.comparing",
 }

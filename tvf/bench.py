@@ -84,7 +84,12 @@ def _both_ways(function: "Callable[..., Tensor]", x: "Tensor", *coefficients: "T
 
 def _against_philtorch() -> Iterator[str]:
     """philtorch has no time-varying cascade, so its `lfilter` runs one section after another."""
+    import torch
+    from torch.nn.functional import interpolate
     from torch.testing import assert_close
+
+    from tvf.filters.equaliser import HOP
+    from tvf.filters.rbj import peaking
 
     try:
         from philtorch.lpv import lfilter
@@ -109,6 +114,18 @@ def _against_philtorch() -> Iterator[str]:
         for task, _ in tasks.values():
             assert_close(task(), tasks["ours"][0]())
         yield from race(tasks, 7, CPU_CLOCK)
+
+    def designed(backend: str, x: "Tensor", *knobs: "Tensor") -> "Tensor":
+        sos = peaking(*(interpolate(knob.mT, x.shape[1] // HOP, mode="linear").mT for knob in knobs)).float()
+        return theirs(
+            backend, x, *(half for each in sos.unbind(2) for half in (each[..., :3], each[..., 4:]))
+        )
+
+    yield f"equalise, design included: float32, knobs every {FRAME} samples, batch 8, 6 sections, 2 s"
+    x = torch.randn(8, 188 * FRAME, requires_grad=True)
+    knobs = [(low + low * torch.rand(8, 188, 6)).requires_grad_() for low in (3, 1_000, 1)]
+    tasks = {name: _both_ways(partial(designed, name), x, *knobs) for name in ("torchlpc", "ssm")}
+    yield from race(tasks | {"ours": _both_ways(tvf.equalise, x, *knobs)}, 5, CPU_CLOCK)
 
 
 def cascade(model: ModelName, samples: int = 188 * FRAME) -> Iterator[str]:

@@ -11,6 +11,8 @@ import pytest
 OFFERED = [
     "tvf.compare",
     "tvf.denoise",
+    "tvf.equalise",
+    "tvf.Equaliser",
     "tvf.filter_cascade",
     "tvf.load_model",
     "tvf.Stream",

@@ -37,18 +37,20 @@ def sectionwise_cascade(x: Tensor, sos: Tensor, zi: Tensor | None = None) -> Fil
 
 # %% ../../nbs/appendix/B_operator.ipynb #42df67df
 def sectionwise_svf(x: Tensor, coefficients: Tensor, zi: Tensor) -> tuple[Tensor, Tensor]:
-    """The output and the final state of state-variable sections (batch, frames, sections, 3)."""
+    """The output and the final state of state-variable sections (batch, frames, sections, 3 or 5)."""
     y = x.double()
     final = []
     for section, state in zip(coefficients.double().unbind(2), zi.double().unbind(1)):
-        g, a, m = _each_sample(section, x.shape[1] // coefficients.shape[1])
+        g, a, m, *mix = _each_sample(section, x.shape[1] // coefficients.shape[1])
         c = 2 * a * g
         zero = torch.zeros_like(g)
         drive = torch.stack([c * y, c * g * y], dim=-1).flatten(1)
         feedback = torch.stack([c, 1 - 2 * a, zero, zero, c * g - 1, -c], dim=-1).reshape(len(x), -1, 3)
         past = torch.cat([state.flip(1), torch.zeros_like(state[:, :1])], dim=1)
         row = torch.cat([state, sample_wise_lpc(drive, feedback, past)], dim=1)
-        y = y + m * a * (row[:, :-2:2] + g * (y - row[:, 1:-2:2]))
+        through, across = mix or (1, 0)  # a bell has neither; appendix I explains them
+        rest = y - row[:, 1:-2:2]
+        y = through * y + m * a * (row[:, :-2:2] + g * rest) + across * rest
         final.append(row[:, -2:])
     return y.to(x.dtype), torch.stack(final, dim=1).to(zi.dtype)
 

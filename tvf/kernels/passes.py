@@ -38,7 +38,11 @@ class Form(NamedTuple):
 
 
 BIQUAD_COEFFICIENTS = 6
-FORMS = {BIQUAD_COEFFICIENTS: Form(biquad.LANES, 4, (1, 0, 0, 1, 0, 0)), 3: Form(svf.LANES, 2, (0, 1, 0))}
+FORMS = {
+    BIQUAD_COEFFICIENTS: Form(biquad.LANES, 4, (1, 0, 0, 1, 0, 0)),
+    3: Form(svf.LANES, 2, (0, 1, 0)),
+    5: Form(svf.LANES, 2, (0, 1, 0, 1, 0)),
+}
 
 
 class Plan(NamedTuple):
@@ -212,7 +216,7 @@ def _group(x: np.ndarray, coefficients: np.ndarray, plan: Plan, record: np.ndarr
         sound=aligned(samples, lanes, dtype=record.dtype),
         coefficients=aligned(plan.pieces, plan.depth, len(neutral), lanes, dtype=record.dtype),
         busy=aligned(plan.pieces, lanes, dtype=record.dtype),
-        tape=aligned(2 * plan.depth, samples + 2, lanes, dtype=record.dtype),
+        tape=aligned(3 * plan.depth, samples + 2, lanes, dtype=record.dtype),
     )
     block.coefficients[:] = np.array(neutral)[:, None]
     edges, handed = _record_shapes(plan)

@@ -1,6 +1,7 @@
 """The inner loops of the state-variable cascade and of its adjoint, which chapter 20 derives.
 
 They are laid out as those of `biquad` are. Single precision will do, so twice as many lanes fit in a vector.
+A bell has three coefficients. The sections of appendix I have two more, which weigh x and x - s2 in the output.
 """
 
 import numpy as np
@@ -9,6 +10,7 @@ from tvf.kernels.compiling import compiled, inlined
 from tvf.kernels.simd import Block, choose, divide, fill, last, load, store, weave
 
 LANES = 16
+THROUGH, ACROSS = 3, 4  # the places of those two
 TINY = 1e-15  # a state this small is set to zero, before float32 turns subnormal
 
 SKEWED_TINY = 1e-20
@@ -27,20 +29,25 @@ def run(block: Block, state: np.ndarray, taped: bool) -> None:
     """Filter `block.sound` in place, and advance `state`. If `taped`, keep each section's v and x - s2."""
     sound, coefficients, busy, tape = block
     length = len(sound) // len(busy)
+    mixed = coefficients.shape[2] > THROUGH
     for piece in range(len(busy)):
         active = load(busy, (piece,), LANES)
         for k in range(coefficients.shape[1]):
-            g, a, m = _coefficients(coefficients[piece, k])
+            section = coefficients[piece, k]
+            g, a, m = _coefficients(section)
             s1, s2 = load(state, (k, 0), LANES), load(state, (k, 1), LANES)
             for t in range(piece * length, (piece + 1) * length):
                 x = load(sound, (t,), LANES)
                 drive = x - s2
                 v = a * g * drive + a * s1
                 s1, s2 = fill(g, 2.0) * v - s1, s2 + (g + g) * v
-                store(sound, (t,), x + m * v)
                 if taped:
-                    store(tape, (2 * k, t), v)
-                    store(tape, (2 * k + 1, t), drive)
+                    store(tape, (3 * k, t), v)
+                    store(tape, (3 * k + 1, t), drive)
+                if mixed:
+                    store(tape, (3 * k + 2, t), x)
+                    x = load(section, (THROUGH,), LANES) * x + load(section, (ACROSS,), LANES) * drive
+                store(sound, (t,), x + m * v)
             for i, s in enumerate((s1, s2)):
                 flushed = choose(fill(s, TINY * TINY) - s * s, fill(s, 0.0), s)
                 store(state, (k, i), choose(active, flushed, load(state, (k, i), LANES)))
@@ -51,26 +58,35 @@ def adjoint(block: Block, flow: np.ndarray, carry: np.ndarray, grad: np.ndarray)
     """After a taped `run`, take back the gradients of the sound, `flow`, and the state, `carry`. Fill `grad`."""
     _, coefficients, busy, tape = block
     length = len(flow) // len(busy)
+    mixed = coefficients.shape[2] > THROUGH
     for piece in range(len(busy) - 1, -1, -1):
         active = load(busy, (piece,), LANES)
         for k in range(coefficients.shape[1] - 1, -1, -1):
-            g, a, m = _coefficients(coefficients[piece, k])
+            section = coefficients[piece, k]
+            g, a, m = _coefficients(section)
             d1, d2 = load(carry, (k, 0), LANES), load(carry, (k, 1), LANES)
             two = fill(g, 2.0)
-            dg = da = dm = fill(g, 0.0)
+            dg = da = dm = d_through = d_across = fill(g, 0.0)
             for t in range((piece + 1) * length - 1, piece * length - 1, -1):
                 dy = load(flow, (t,), LANES)
-                v, drive = load(tape, (2 * k, t), LANES), load(tape, (2 * k + 1, t), LANES)
+                v, drive = load(tape, (3 * k, t), LANES), load(tape, (3 * k + 1, t), LANES)
                 dv = m * dy + two * d1 + (g + g) * d2
                 dg += a * drive * dv + two * v * d2
                 da += dv * v  # still to be divided by a
                 dm += dy * v
                 d1, d2 = a * dv - d1, d2 - a * g * dv
+                if mixed:
+                    d_through += dy * load(tape, (3 * k + 2, t), LANES)
+                    d_across += dy * drive
+                    across = load(section, (ACROSS,), LANES) * dy
+                    d2 -= across
+                    dy = load(section, (THROUGH,), LANES) * dy + across
                 store(flow, (t,), dy + a * g * dv)
             for i, value in enumerate((d1, d2)):
                 store(carry, (k, i), choose(active, value, load(carry, (k, i), LANES)))
-            for i, value in enumerate((dg, divide(da, a), dm)):
-                store(grad, (piece, k, i), value)
+            totals = dg, divide(da, a), dm, d_through, d_across
+            for i in range(len(section)):
+                store(grad, (piece, k, i), totals[i])
 
 
 @compiled
