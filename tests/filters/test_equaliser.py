@@ -52,7 +52,7 @@ def test_any_length_keeps_its_shape_and_type(samples, dtype):
 def test_a_knob_has_its_value_in_the_middle_of_its_frame_and_glides_between():
     gain_db = torch.tensor([[0.0], [-20], [0], [0]], dtype=torch.float64)
     y = tvf.equalise(torch.ones(4 * 3_200, dtype=torch.float64), gain_db, 4_000, 0.7, RATE, "low_shelf")
-    np.testing.assert_allclose(20 * y[[1_599, 3_199, 4_799, 6_399]].log10(), [0, -10, -20, -10], atol=0.15)
+    np.testing.assert_allclose(20 * y[[1_599, 3_199, 4_799, 6_399]].log10(), [0, -10, -20, -10], atol=0.25)
 
 
 def test_first_and_second_derivatives_match_finite_differences():

@@ -301,7 +301,10 @@ def test_the_examples_of_the_manual_run():
         r"```python\n(.*?)```", (ROOT / "docs/layer.md").read_text(encoding="utf-8"), re.DOTALL
     )
     assert len(blocks) >= 4
-    exec("\n".join(blocks), {})
+    torch.manual_seed(0)
+    exec(blocks[0], names := {})
+    assert (names["eq"](names["x"]) - names["target"]).square().mean() < 1e-3
+    exec("\n".join(blocks[1:]), names)
 
 
 @pytest.mark.parametrize(

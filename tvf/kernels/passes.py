@@ -155,7 +155,7 @@ def _run_step(group: Group, step: int, state: np.ndarray, taped: bool) -> None:
     if len(group.plan.form.neutral) == BIQUAD_COEFFICIENTS:
         biquad.run(group.block, state, taped)
     else:
-        svf.run(group.block, state, taped)
+        svf.run(group.block, state, taped, group.plan.form.neutral)
 
 
 @compiled
@@ -185,7 +185,7 @@ def _backward(group: Group, scratch: Arrays, carry: np.ndarray, grads: Arrays) -
         if len(plan.form.neutral) == BIQUAD_COEFFICIENTS:
             biquad.adjoint(block, edges[step], flow, carry, local)
         else:
-            svf.adjoint(block, flow, carry, local)
+            svf.adjoint(block, flow, carry, local, plan.form.neutral)
         _collect(flow, plan, step, np.intp(0), grad_x)
         _scatter(local, plan, step, block.busy, grad)
 

@@ -25,11 +25,11 @@ def _coefficients(section: np.ndarray) -> tuple:
 
 
 @compiled
-def run(block: Block, state: np.ndarray, taped: bool) -> None:
+def run(block: Block, state: np.ndarray, taped: bool, neutral: tuple) -> None:
     """Filter `block.sound` in place, and advance `state`. If `taped`, keep each section's v and x - s2."""
     sound, coefficients, busy, tape = block
     length = len(sound) // len(busy)
-    mixed = coefficients.shape[2] > THROUGH
+    mixed = len(neutral) > THROUGH  # known when it is compiled, so that bells pay nothing
     for piece in range(len(busy)):
         active = load(busy, (piece,), LANES)
         for k in range(coefficients.shape[1]):
@@ -54,11 +54,11 @@ def run(block: Block, state: np.ndarray, taped: bool) -> None:
 
 
 @compiled
-def adjoint(block: Block, flow: np.ndarray, carry: np.ndarray, grad: np.ndarray) -> None:
+def adjoint(block: Block, flow: np.ndarray, carry: np.ndarray, grad: np.ndarray, neutral: tuple) -> None:
     """After a taped `run`, take back the gradients of the sound, `flow`, and the state, `carry`. Fill `grad`."""
     _, coefficients, busy, tape = block
     length = len(flow) // len(busy)
-    mixed = coefficients.shape[2] > THROUGH
+    mixed = len(neutral) > THROUGH
     for piece in range(len(busy) - 1, -1, -1):
         active = load(busy, (piece,), LANES)
         for k in range(coefficients.shape[1] - 1, -1, -1):
@@ -85,7 +85,7 @@ def adjoint(block: Block, flow: np.ndarray, carry: np.ndarray, grad: np.ndarray)
             for i, value in enumerate((d1, d2)):
                 store(carry, (k, i), choose(active, value, load(carry, (k, i), LANES)))
             totals = dg, divide(da, a), dm, d_through, d_across
-            for i in range(len(section)):
+            for i in range(len(neutral)):
                 store(grad, (piece, k, i), totals[i])
 
 
