@@ -101,9 +101,9 @@ def test_a_cell_is_escaped_for_latex_and_a_lagging_mark_is_explained():
 
 def test_every_result_names_the_commit_that_made_it():
     record = committed().record.provenance
-    assert all(re.fullmatch(r"[0-9a-f]{10}", origin["commit"]) for origin in record.origins)
-    assert all(work.origins and work.cpu_seconds for work in record.models.values())
-    assert set(record.scores) == {
+    assert all(re.fullmatch(r"[0-9a-f]{10}", origin["commit"]) for origin in record["origins"])
+    assert all(work["origins"] and work["cpu_seconds"] for work in record["models"].values())
+    assert set(record["scores"]) == {
         f"{path.parent.name}/{path.stem}" for path in ROOT.glob("data/scores/*/*.csv")
     }
 
