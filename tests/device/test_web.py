@@ -10,6 +10,7 @@ from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
+import av
 import numpy as np
 import pytest
 import soundfile
@@ -133,15 +134,34 @@ def download(page):
     return audio
 
 
-def test_the_download_equals_python_for_each_model_and_channel(visit, noisy, tmp_path):
-    page, x = visit(), np.stack([noisy[:70_001], noisy[-70_001:] + 0.05], axis=1)
-    give(page, tmp_path / f"{NAME}.wav", x)
+def test_the_download_equals_python_for_each_model_with_linked_channels(visit, noisy, tmp_path):
+    page = visit()
+    first, last = noisy[:70_001], noisy[-70_001:]
+    sounds = {
+        "mono": first,
+        "one silent and two in anti-phase": np.stack([0 * first, first, -first], axis=1)[:30_000],
+        NAME: np.stack([first, last + 0.05], axis=1),
+    }
+    for title, x in sounds.items():
+        give(page, tmp_path / f"{title}.wav", x)
+        for name, alpha in zip(STREAMING, (1, 0.8, 0.6)):
+            page.get_by_label(name, exact=True).check()
+            page.fill("#alpha", str(alpha))
+            wanted = tvf.denoise(x, 48_000, alpha=alpha, model=name, link=True)
+            assert distance_db(download(page), wanted) > 60, (title, name)
     assert page.locator("#recording option:checked").inner_text() == f"{NAME}.wav"
     assert page.locator("img").count() == 0
-    for name, alpha in zip(STREAMING, (1, 0.8, 0.6)):
-        page.get_by_label(name, exact=True).check()
-        page.fill("#alpha", str(alpha))
-        assert distance_db(download(page), tvf.denoise(x, 48_000, alpha=alpha, model=name)) > 60
+
+
+def test_every_channel_of_three_plays(visit, tmp_path):
+    page = visit()
+    levels = [0.03, 0.06, 0.12]  # no two sets of them have the same sum
+    soundfile.write(tmp_path / "three.wav", np.tile(levels, (48_000, 1)), 48_000, "FLOAT")
+    page.set_input_files("#file", tmp_path / "three.wav")
+    until(page, "playing?.context.currentTime > 0.5 && curve")
+    heard = "() => { const x = new Float32Array(1); playing.before.getFloatTimeDomainData(x); return x[0]; }"
+    until(page, f"({heard})() > 0")
+    assert page.evaluate(heard) == pytest.approx(np.mean(levels))
 
 
 def fitted():
@@ -161,7 +181,7 @@ def roomiest():
 
 @pytest.mark.parametrize("weights", [fitted, roomiest])
 def test_other_weights_export_with_no_compiler(weights, visit, tvf_command, noisy, tmp_path, monkeypatch):
-    path, x = tmp_path / "<!--<script>mine.safetensors", noisy[20_000:50_000]
+    path, x = tmp_path / "<!--<script>mine.safetensors", noisy[20_000:80_000].reshape(2, -1).T
     weights().save(path)
     with monkeypatch.context() as patch:
         patch.setenv("PATH", "")
@@ -169,7 +189,7 @@ def test_other_weights_export_with_no_compiler(weights, visit, tvf_command, nois
     page = visit((tmp_path / "index.html").as_uri())
     assert page.get_by_label(path.name).is_checked()
     give(page, tmp_path / "in.wav", x)
-    assert distance_db(download(page), tvf.denoise(x, 48_000, model=path)) > 60
+    assert distance_db(download(page), tvf.denoise(x, 48_000, model=path, link=True)) > 60
 
 
 RENDER = """async text => {
@@ -180,7 +200,7 @@ RENDER = """async text => {
   source.start();
   const y = (await context.startRendering()).getChannelData(0);
   const model = models[settings().model], denoiser = new Denoiser(model);
-  for (let t = 0; t < x.length; t += model.frame) denoiser.process(x.subarray(t, t + model.frame), settings().alpha);
+  for (let t = 0; t < x.length; t += model.frame) denoiser.process([x.subarray(t, t + model.frame)], settings().alpha);
   const sound = btoa(Array.from(new Uint8Array(y.buffer), byte => String.fromCharCode(byte)).join(""));
   return { sound, curve: denoiser.curve(AXIS), axis: AXIS };
 }"""
@@ -246,6 +266,16 @@ def test_a_refused_microphone_and_a_bad_file_get_a_message_and_a_drop_still_play
     says(page, "Playing dropped")
 
 
+def test_a_video_with_no_sound_is_named_as_that(visit, tmp_path):
+    with av.open(tmp_path / "mute.mp4", "w") as video:
+        stream = video.add_stream("mpeg4", width=16, height=16)
+        picture = av.VideoFrame.from_ndarray(np.zeros((16, 16, 3), np.uint8))
+        video.mux([*stream.encode(picture), *stream.encode()])
+    page = visit()
+    page.set_input_files("#file", tmp_path / "mute.mp4")
+    assert "No sound track was found in the video mute.mp4" in page.inner_text("#status.fault")
+
+
 STUCK = "window.AudioContext = class extends AudioContext { constructor() { super({ sampleRate: 44100 }); } }"
 
 
@@ -255,7 +285,7 @@ def test_a_browser_stuck_at_another_rate_says_so_and_still_cleans_a_file(visit, 
     soundfile.write(tmp_path / "in.wav", soxr.resample(noisy[:48_000], 48_000, 44_100), 44_100)
     page.set_input_files("#file", tmp_path / "in.wav")
     says(page, "cannot play at 48 kHz")
-    assert distance_db(download(page), tvf.denoise(noisy[:48_000], 48_000)) > 20
+    assert distance_db(download(page), tvf.denoise(noisy[:48_000], 48_000, model="plus")) > 20
 
 
 def test_the_keyboard_reaches_everything_at_a_phones_width(visit):
@@ -266,6 +296,7 @@ def test_the_keyboard_reaches_everything_at_a_phones_width(visit):
         "recording",
         "choose",
         "microphone",
+        "stop",
         "model",
         "alpha",
         "volume",
@@ -281,6 +312,36 @@ def test_the_keyboard_reaches_everything_at_a_phones_width(visit):
     assert page.evaluate("document.documentElement.scrollWidth") <= 320
     pictures = page.evaluate("$('plot').toDataURL()")
     until(page, f"$('plot').toDataURL() !== '{pictures}'")
+
+
+def test_the_focus_stays_on_download_and_returns_there_from_cancel(visit):
+    page = visit()
+    page.evaluate(DROP, ["long.flac"])
+    says(page, "Playing long.flac")
+    page.keyboard.press("Escape")
+    page.evaluate(SLOW_READING)
+    page.press("#download", "Enter")
+    page.evaluate("window.first = saving")
+    page.keyboard.press("Enter")
+    assert page.evaluate("saving === first")
+    page.evaluate("finish()")
+    says(page, "Made long-cleaned.wav")
+    assert page.evaluate("document.activeElement.id") == "download"
+    page.keyboard.press("Enter")
+    page.press("#abandon", "Enter")
+    says(page, "cancelled")
+    assert page.evaluate("document.activeElement.id") == "download"
+
+
+def test_there_is_one_stop_button_which_hands_the_focus_to_play(visit):
+    page = visit()
+    page.click("#play")
+    says(page, "Playing traffic")
+    stop = page.get_by_role("button", name="Stop")
+    assert stop.count() == 1
+    stop.press("Enter")
+    assert page.evaluate("playing") is None
+    assert page.evaluate("document.activeElement.id") == "play"
 
 
 def open_microphone(page):
@@ -306,12 +367,45 @@ def test_the_download_is_of_what_the_microphone_heard(visit, served, pair):
     # The built-in sample has the same noise, and speech too.
     assert correlate(heard, pair[1]).max() < 0.2 * np.linalg.norm(heard) * np.linalg.norm(pair[1])
     page.fill("#alpha", "1")
-    assert distance_db(download(page), tvf.denoise(heard, 48_000)) > 60
+    assert distance_db(download(page), tvf.denoise(heard, 48_000, model="plus")) > 60
 
     open_microphone(page)
     until(page, "playing.tape.length > 4800")
     page.click("#play")
     says(page, "Playing microphone-2.wav")
+
+
+def test_a_volume_that_was_lowered_for_the_microphone_stays(visit, served):
+    page = visit(served, permissions=["microphone"])
+    for chosen, after in (("-20", "-20"), ("0", "-20"), ("-50", "-50")):
+        open_microphone(page)
+        until(page, "playing.tape.length > 0")
+        page.fill("#volume", chosen)
+        page.click("#play")
+        says(page, "Playing microphone")
+        assert page.input_value("#volume") == after
+
+
+def test_reload_asks_first_while_a_recording_is_not_downloaded(visit, served):
+    page = visit(served, permissions=["microphone"])
+    prompts = []
+
+    def stay(dialog):
+        prompts.append(dialog.type)
+        dialog.dismiss()
+
+    open_microphone(page)
+    until(page, "playing.tape.length > 0")
+    page.keyboard.press("Escape")
+    page.on("dialog", stay)
+    try:
+        with page.expect_event("dialog", timeout=20_000):
+            page.evaluate("setTimeout(() => location.reload())")
+        assert download(page).size
+        page.reload()
+    finally:
+        page.remove_listener("dialog", stay)
+    assert prompts == ["beforeunload"]
 
 
 def test_the_tape_keeps_its_last_minutes_in_order(visit):

@@ -1,20 +1,22 @@
-// One mono stream through the exported C. The page and the audio thread both use this class.
+// One stream, of linked channels, through the exported C. The page and the audio thread both use this class.
 class Denoiser {
   // `model` has the WebAssembly `code`, the `values` that it loads, and the samples in a `frame`.
-  constructor({ code, values, frame }) {
+  constructor({ code, values, frame }, channels = 1) {
     this.c = new WebAssembly.Instance(new WebAssembly.Module(code)).exports;
     const PAGE = 65536, memory = this.c.memory, end = PAGE * memory.grow(Math.ceil(values.length / PAGE));
     new Uint8Array(memory.buffer).set(values, end);
-    this.restart = () => this.c.load(end);
+    this.restart = () => this.c.load(end, channels);
     this.restart();
-    this.sound = new Float32Array(memory.buffer, this.c.buffer(), frame);
+    const frames = new Float32Array(memory.buffer, this.c.buffer(), channels * frame);
+    this.frames = Array.from({ length: channels }, (_, c) => frames.subarray(c * frame, (c + 1) * frame));
   }
 
-  // Denoise up to a frame. The result is valid until the next call.
-  process(samples, alpha) {
-    this.sound.set(samples);
-    this.c.process(samples.length, alpha);
-    return this.sound.subarray(0, samples.length);
+  // Denoise up to a frame of each channel. The results are valid until the next call.
+  process(pieces, alpha) {
+    const count = pieces[0].length;
+    pieces.forEach((piece, c) => this.frames[c].set(piece));
+    this.c.process(count, alpha);
+    return this.frames.map(frame => frame.subarray(0, count));
   }
 
   curve(axis) {

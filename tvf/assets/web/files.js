@@ -15,6 +15,8 @@ async function decoded(file, rate) {
   try {
     sound = await new OfflineAudioContext(1, 1, rate).decodeAudioData(content);
   } catch {
+    // A browser gives the same error for a missing sound track as for one that it cannot decode.
+    if (file.type.startsWith("video/")) throw new Refusal(`No sound track was found in the video ${file.name}. If it has sound in other players, use the command “tvf denoise”.`);
     throw new Refusal(`This browser cannot decode ${file.name}. Try a WAV, FLAC or MP3 file.`);
   }
   if (sound.duration > 60 * LONGEST_MINUTES) throw new Refusal(`${file.name} is over ${LONGEST_MINUTES} minutes long. The command “tvf denoise” takes any length.`);
@@ -51,18 +53,19 @@ class Tape {
   }
 }
 
-// Denoise every channel on its own, pausing now and then so that the page stays alive.
+// Denoise the channels with one filter, pausing now and then so that the page stays alive.
 async function cleaned(sound, model, alpha, showProgress) {
   const { length, numberOfChannels: channels } = sound, samples = new Float32Array(length * channels);
-  for (let channel = 0; channel < channels; channel++) {
-    const denoiser = new Denoiser(model), input = sound.getChannelData(channel);
-    for (let start = 0; start < length; start += model.frame) {
-      const piece = input.subarray(start, start + model.frame), output = denoiser.process(piece, alpha);
-      for (let t = 0; t < piece.length; t++) samples[(start + t) * channels + channel] = output[t];
-      if (start % (512 * model.frame) === 0) {
-        showProgress((channel + start / length) / channels);
-        await new Promise(resolve => setTimeout(resolve));
-      }
+  const denoiser = new Denoiser(model, channels);
+  const inputs = Array.from({ length: channels }, (_, channel) => sound.getChannelData(channel));
+  for (let start = 0; start < length; start += model.frame) {
+    const outputs = denoiser.process(inputs.map(input => input.subarray(start, start + model.frame)), alpha);
+    outputs.forEach((output, channel) => {
+      for (let t = 0; t < output.length; t++) samples[(start + t) * channels + channel] = output[t];
+    });
+    if (start % (512 * model.frame) === 0) {
+      showProgress(start / length);
+      await new Promise(resolve => setTimeout(resolve));
     }
   }
   return wavOf(samples, channels, sound.sampleRate);

@@ -5,6 +5,7 @@ const data = JSON.parse($("data").textContent);
 const models = data.models.map(model => ({ ...model, code: bytes(data.code[model.family]), values: bytes(model.values) }));
 const files = data.samples.map(({ name, sound }) => new File([bytes(sound)], name));
 const MICROPHONE_DB = -30; // the loudest that the microphone starts at
+const MIXED_BY_BROWSER = [1, 2, 4, 6]; // of any other number of channels, Web Audio keeps only the first
 const PATIENCE_MS = 700; // for the browser to start the sound, before the reader is asked to press Play
 const MICROPHONE_FAULTS = {
   NotAllowedError: "The microphone was refused. Allow it in the browser’s settings for this page, or play a recording.",
@@ -19,6 +20,7 @@ let playing; // the source that is sounding: its kind, its node, how to end it, 
 let take = 0; // counts starts and stops, so that a slow start cannot outlive a later click
 let saving; // the download that is being made: how far it has come. Dropping it cancels the work
 let tapes = 0; // how often the microphone has been open
+const unsaved = new Set(); // the microphone's recordings that have not been downloaded
 let curve, nextPicture;
 
 const settings = () => ({
@@ -114,16 +116,22 @@ function downloadNote() {
   return `Saves ${cleanedName(chosenFile())}.`;
 }
 
+// A button that is hidden would lose the focus, so it hands that to `heir`.
+function showButton(id, shown, heir) {
+  if (!shown && document.activeElement === $(id)) $(heir).focus({ preventScroll: true });
+  $(id).hidden = !shown;
+}
+
 function update() {
   const now = settings();
   $("amount").textContent = now.alpha.toFixed(2);
   $("loudness").textContent = `${$("volume").value} dB`.replace("-", "−");
   $("about").textContent = models[now.model].about;
-  $("play").textContent = isOn("recording") && !playing?.held ? "Stop" : "Play";
   $("microphone").textContent = isOn("microphone") ? "Close the microphone" : "Use the microphone";
-  $("stop").hidden = !(starting || playing);
-  $("download").disabled = Boolean(saving || starting);
-  $("progress").hidden = $("abandon").hidden = !saving;
+  showButton("stop", starting || playing, "play");
+  showButton("abandon", saving, "download");
+  $("download").setAttribute("aria-disabled", Boolean(saving || starting)); // `disabled` would drop the focus
+  $("progress").hidden = !saving;
   $("saves").textContent = downloadNote();
   playing?.denoiser.port.postMessage(now);
   playing?.volume.gain.setTargetAtTime(10 ** ($("volume").value / 20), playing.context.currentTime, 0.05);
@@ -190,14 +198,23 @@ async function start(kind, message, obtain) {
   watchForSilence();
 }
 
+// A node that gives all the channels of a source a share in the denoiser's one.
+function mixedDown(source, channels) {
+  if (MIXED_BY_BROWSER.includes(channels)) return source;
+  const splitter = source.connect(new ChannelSplitterNode(context, { numberOfOutputs: channels }));
+  const mean = new GainNode(context, { gain: 1 / channels });
+  for (let channel = 0; channel < channels; channel++) splitter.connect(mean, channel);
+  return mean;
+}
+
 const play = (file, remark = "") => start("recording", `Reading ${file.name}…`, async () => {
   const buffer = await decoded(file, data.rate);
   return {
     keep: () => files.includes(file) || addToMenu(file),
     connect() {
-      const node = new AudioBufferSourceNode(context, { buffer, loop: true });
-      node.start();
-      return { node, end: () => node.stop(), message: `Playing ${file.name}${remark}` };
+      const source = new AudioBufferSourceNode(context, { buffer, loop: true });
+      source.start();
+      return { node: mixedDown(source, buffer.numberOfChannels), end: () => source.stop(), message: `Playing ${file.name}${remark}` };
     },
   };
 });
@@ -213,11 +230,15 @@ function microphoneSource(stream, release) {
   const tape = new Tape(data.rate), volume = $("volume").value, place = files.length;
   addToMenu(tape.file(`microphone-${++tapes}.wav`), `Microphone ${tapes}`);
   $("volume").value = Math.min(volume, MICROPHONE_DB);
+  let restored = volume; // afterwards the volume returns, but not above a level that the reader has chosen since
+  $("volume").oninput = () => { restored = Math.min(volume, $("volume").value); };
   stream.getAudioTracks()[0].onended = () => { stop(); say("The microphone was disconnected.", true); };
   const end = () => {
     release();
-    $("volume").value = volume;
+    $("volume").oninput = null;
+    $("volume").value = restored;
     files[place] = tape.file(files[place].name);
+    if (tape.length) unsaved.add(files[place]);
   };
   return { node, tape, end, message: "The microphone is open. Raise the volume slowly." };
 }
@@ -244,6 +265,7 @@ function takeDrop({ files: dropped, items }) {
 }
 
 async function download() {
+  if (saving || starting) return;
   const file = finishedFile(), { model, alpha } = settings(), job = saving = { stage: `Reading ${file.name}…` };
   const showProgress = share => {
     if (job !== saving) throw new Refusal("cancelled");
@@ -257,6 +279,7 @@ async function download() {
     showProgress(1);
     const link = Object.assign(document.createElement("a"), { href: URL.createObjectURL(wav), download: cleanedName(file) });
     link.click();
+    unsaved.delete(file);
     setTimeout(() => URL.revokeObjectURL(link.href), 60_000);
     say(`Made ${link.download} with ${models[model].name} at alpha ${alpha.toFixed(2)}`);
   } catch (error) {
@@ -282,7 +305,7 @@ models.forEach((model, number) => {
 });
 $("controls").oninput = update;
 $("controls").onsubmit = event => event.preventDefault();
-$("play").onclick = reporting(() => playing?.held ? context.resume() : isOn("recording") ? stop() : play(finishedFile()));
+$("play").onclick = reporting(() => playing?.held ? context.resume() : play(finishedFile()));
 $("stop").onclick = stop;
 $("recording").onchange = reporting(() => isOn("recording") ? play(chosenFile()) : stop());
 $("microphone").onclick = () => isOn("microphone") ? stop() : $("warning").showModal();
@@ -298,6 +321,9 @@ document.onkeydown = event => {
   if (event.key !== "Escape" || $("warning").open) return;
   stop();
   cancelDownload();
+};
+window.onbeforeunload = event => {
+  if (unsaved.size || playing?.tape) event.preventDefault();
 };
 window.onresize = draw;
 update();

@@ -28,7 +28,7 @@ registerProcessor("tvf", class extends AudioWorkletProcessor {
     if (this.settings.record) this.heard.push(input.slice());
     this.dry.set(input, this.place);
     this.place = (this.place + QUANTUM) % size;
-    if (this.place === 0) this.wet.set(this.denoiser.process(this.dry, this.settings.alpha));
+    if (this.place === 0) this.wet.set(this.denoiser.process([this.dry], this.settings.alpha)[0]);
     // From `place` on, `dry` still holds the frame that `wet` was made from. So the bypass is in step.
     for (let t = 0, at = this.place; t < QUANTUM; t++, at++) {
       this.wetness += Math.min(Math.max(wanted - this.wetness, -FADE), FADE);
