@@ -136,7 +136,7 @@ def test_real_recordings_come_out_closer_to_the_clean_ones(tvf_command, real_pai
 
 
 @pytest.mark.parametrize(
-    ("flags", "options"), [(["--link"], {"link": True}), (["--limit", 6], {"limit_db": 6})]
+    ("flags", "options"), [(["--no-link"], {"link": False}), (["--limit", 6], {"limit_db": 6})]
 )
 def test_link_and_limit_reach_the_denoiser(tvf_command, tmp_path, noisy, flags, options):
     x = np.column_stack([noisy[:24_000], noisy[24_000:48_000]]).astype(float)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import soundfile
 import soxr
 
 import tvf
@@ -23,7 +24,7 @@ def hiss():
 @pytest.mark.parametrize("scales", [(1, 1), (1, -1), (0, 0, 1, 0, 0, 0), (0.25, 1)], ids=str)
 def test_linked_copies_of_one_sound_are_denoised_as_the_loudest_is_alone(noisy, name, scales):
     x = noisy[:60_000].astype(float)
-    y = tvf.denoise(np.outer(x, scales), 48_000, model=name, link=True)
+    y = tvf.denoise(np.outer(x, scales), 48_000, model=name)
     np.testing.assert_allclose(y, np.outer(tvf.denoise(x, 48_000, model=name), scales), atol=1e-6)
 
 
@@ -34,14 +35,29 @@ def test_linked_channels_go_through_one_filter_that_hears_them_all(pair, hiss, n
     x = np.column_stack([left, hiss, left + hiss])
     linked, separate = (tvf.denoise(x, rate, model=name, link=link) for link in (True, False))
     assert np.abs(linked @ [1, 1, -1]).max() < 1e-5 < 1e-3 < np.abs(separate @ [1, 1, -1]).max()
-    reordered = tvf.denoise(x[:, ::-1], rate, model=name, link=True)
+    reordered = tvf.denoise(x[:, ::-1], rate, model=name)
     np.testing.assert_allclose(reordered[:, ::-1], linked, atol=1e-5)
+
+
+def test_arrays_streams_and_files_are_linked_by_default(tvf_command, pair, tmp_path):
+    noisy, clean = (x[:48_000].astype(float) for x in pair)
+    noise = noisy - clean
+    x = np.column_stack([clean + noise, clean / 2 - noise])
+    linked = tvf.denoise(x, 48_000, link=True)
+    assert np.abs(linked - tvf.denoise(x, 48_000, link=False)).max() > 1e-3
+    np.testing.assert_array_equal(tvf.denoise(x, 48_000), linked)
+    stream = tvf.Stream(channels=2)
+    np.testing.assert_array_equal(np.concatenate([stream.process(x), stream.flush()]), linked)
+    soundfile.write(tmp_path / "in.wav", x, 48_000, "DOUBLE")
+    for name, flags in (("plain.wav", []), ("linked.wav", ["--link"])):
+        assert tvf_command("denoise", tmp_path / "in.wav", tmp_path / name, *flags) == (0, "", "")
+        np.testing.assert_array_equal(soundfile.read(tmp_path / name)[0], linked)
 
 
 def heard_gains_db(x, freq_hz, **options):
     """The gain of faint tones in channels linked to x, over each 100 ms: (times, tones)."""
     tones = 1e-5 * np.sin(2 * np.pi * np.outer(np.arange(len(x)) / 48_000, freq_hz))
-    y = tvf.denoise(np.column_stack([x, tones]), 48_000, link=True, **options)[:, 1:]
+    y = tvf.denoise(np.column_stack([x, tones]), 48_000, **options)[:, 1:]
     after, before = (each.reshape(-1, 4800, len(freq_hz)).swapaxes(0, 1) for each in (y, tones))
     return level_db(after) - level_db(before)
 
@@ -77,5 +93,6 @@ def test_channels_may_come_first(noisy, dtype):
     y = tvf.denoise(x, 22_050, channel_axis=0)
     assert (y.dtype, y.flags.c_contiguous) == (dtype, True)
     np.testing.assert_array_equal(y, tvf.denoise(x.T, 22_050).T)
-    np.testing.assert_array_equal(tvf.denoise(x[:1], 22_050, channel_axis=-2), y[:1])
-    np.testing.assert_array_equal(tvf.denoise(x[0], 22_050, channel_axis=0), y[0])
+    alone = tvf.denoise(x[0], 22_050)
+    np.testing.assert_array_equal(tvf.denoise(x[:1], 22_050, channel_axis=-2), alone[None])
+    np.testing.assert_array_equal(tvf.denoise(x[0], 22_050, channel_axis=0), alone)

@@ -127,9 +127,10 @@ def test_raising_alpha_never_adds_noise_or_cancels_speech(real_pairs, name):
         assert words_db.min() > words_db[[0, -1]].min() - 0.05
 
 
-def test_channels_are_independent(noisy):
-    both = tvf.denoise(np.column_stack([noisy, 0 * noisy]), 44_100)
-    np.testing.assert_array_equal(both, np.column_stack([tvf.denoise(noisy, 44_100), 0 * noisy]))
+def test_unlinked_channels_are_independent(noisy):
+    x = np.column_stack([noisy, noisy[::-1]])
+    alone = [tvf.denoise(channel, 44_100) for channel in x.T]
+    np.testing.assert_array_equal(tvf.denoise(x, 44_100, link=False), np.column_stack(alone))
 
 
 @pytest.mark.parametrize("dtype", [np.int16, np.int32])

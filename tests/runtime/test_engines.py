@@ -59,6 +59,10 @@ def test_a_shape_with_no_compiled_code_denoises_through_pytorch_and_no_more(nois
     x = noisy[30_000:33_000]
     expected = (x + network(torch.tensor(x)[None])[0].detach().numpy()) / 2
     np.testing.assert_allclose(tvf.denoise(x, 48_000, model=path, alpha=0.5), expected, atol=1e-6)
-    for refused in (lambda: tvf.denoise(x, 48_000, model=path, link=True), lambda: tvf.Stream(model=path)):
-        with pytest.raises(tvf.TvfError, match="only in PyTorch"):
-            refused()
+    stereo = np.column_stack([x, x])
+    unlinked = tvf.denoise(stereo, 48_000, model=path, alpha=0.5, link=False)
+    np.testing.assert_allclose(unlinked[:, 1], expected, atol=1e-6)
+    with pytest.raises(tvf.TvfError, match=r"only in PyTorch.*link=False"):
+        tvf.denoise(stereo, 48_000, model=path)
+    with pytest.raises(tvf.TvfError, match="only in PyTorch"):
+        tvf.Stream(model=path)

@@ -224,7 +224,7 @@ def test_the_limit_may_be_set_while_a_stream_runs_and_outlasts_a_flush(pair, nam
 
 @pytest.mark.parametrize(
     ("name", "value"),
-    [("link", True), ("sample_rate", 16_000), ("channels", 2), ("model", "live"), ("fixed_delay", True)],
+    [("link", False), ("sample_rate", 16_000), ("channels", 2), ("model", "live"), ("fixed_delay", True)],
 )
 def test_an_option_that_cannot_change_is_not_ignored(name, value):
     with pytest.raises(tvf.TvfError, match=f"{name} cannot change"):

@@ -133,7 +133,7 @@ def test_memory_does_not_grow_with_the_length(noisy, short_pieces):
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"link": True, "alpha": 0.9, "residual": True}], ids=["by default", "with every queue"]
+    "options", [{"link": False}, {"alpha": 0.9, "residual": True}], ids=["unlinked", "with every queue"]
 )
 def test_20_s_of_32_channels_at_192_khz_take_under_a_gigabyte(noisy, tmp_path, monkeypatch, options):
     """With every length a sixteenth as long. Python and the libraries get 200 MB of the gigabyte."""

@@ -40,6 +40,7 @@ NAMES_HELP = """The inputs (recordings, videos or folders), then the output. An 
 End the output with a slash to make it a folder. Use - for standard input or output."""
 RESIDUAL_HELP = """Write what was removed in place of the result, to listen for lost speech. Every model but studio
 also shifts the phase of the speech that it keeps, which leaks some of that speech into it."""
+LINK_HELP = "One filter for all channels keeps the stereo image. Unlink tracks that hear different scenes."
 BIT_RATE_HELP = "The bit rate of a lossy output, such as 128k. Default: the input's."
 FORMAT_HELP = "The format of the files in an output folder, such as flac. Default: each input's."
 JOBS_HELP = "How many files to denoise at once. Default: every core, if there is enough work."
@@ -111,9 +112,7 @@ def denoise(
     names: Annotated[list[str], Argument(metavar="IN... OUT", help=NAMES_HELP)],  # a `Path` forgets its slash
     alpha: Alpha = 1.0,
     model: Model = DEFAULT_MODEL,
-    link: Annotated[
-        bool, Option("--link", help="Give all channels the same filter, to keep the stereo image.")
-    ] = False,
+    link: Annotated[bool, Option("--link/--no-link", help=LINK_HELP)] = True,
     limit: Limit = None,
     bitrate: Annotated[str | None, Option(metavar="B", help=BIT_RATE_HELP)] = None,
     format_name: Annotated[str | None, Option("--format", metavar="F", help=FORMAT_HELP)] = None,

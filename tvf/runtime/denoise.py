@@ -56,14 +56,14 @@ def denoise_blocks(
     alpha: float,
     model: ModelName,
     *,
-    link: bool = False,
+    link: bool = True,
     limit_db: float | None = None,
     residual: bool = False,
 ) -> Iterator[np.ndarray]:
     """Denoise float blocks (samples, channels) in constant memory. With `residual`, give what was removed."""
     check_limits(rate, channels)
     alpha = checked_alpha(alpha)
-    line = Line(engine_for_files(model, link, limit_db), channels, link, limit_db)
+    line = Line(engine_for_files(model, channels > 1 and link, limit_db), channels, link, limit_db)
     bypass = alpha < 1 or line.limit_db is not None
     resampling = None if rate == SAMPLE_RATE else Resampling(line, float(rate), block_resampler, bypass)
     heard = Queue(channels)
@@ -105,7 +105,7 @@ def denoise(
     *,
     alpha: float = 1.0,
     model: ModelName = DEFAULT_MODEL,
-    link: bool = False,
+    link: bool = True,
     limit_db: float | None = None,
     channel_axis: int = -1,
 ) -> np.ndarray:
@@ -123,7 +123,7 @@ def denoise(
         model: `"plus"`, `"live"`, `"paper"`, `"studio"` (the cleanest, which looks ahead and so cannot
             stream), or the path of a weights file.
         link: Give all channels the same filter, which keeps the differences in level and time between
-            them. Otherwise each channel is denoised on its own.
+            them. Pass `False` for tracks that hear different scenes, to denoise each on its own.
         limit_db: The deepest cut allowed at any frequency, in dB from 0 up, or `None` for no limit.
         channel_axis: -1 for `(samples, channels)`, or 0 for `(channels, samples)`.
 
@@ -139,7 +139,7 @@ def denoise(
         >>> import numpy as np
         >>> import tvf
         >>> noise = np.random.default_rng(0).normal(0, 0.02, (16_000, 2))
-        >>> quieter = tvf.denoise(noise, 16_000, link=True)
+        >>> quieter = tvf.denoise(noise, 16_000)
         >>> quieter.shape
         (16000, 2)
         >>> bool(quieter.std() < noise.std() / 2)

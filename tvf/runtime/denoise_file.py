@@ -46,7 +46,7 @@ class Choices:
 
     alpha: float = 1.0
     model: ModelName = DEFAULT_MODEL
-    link: bool = False
+    link: bool = True
     limit_db: float | None = None
     residual: bool = False
     bit_rate: int | None = None
@@ -239,9 +239,7 @@ def carry_out(plan: Plan, choices: Choices, workers: int = 0) -> Generator[Outco
     workers = min(workers or workers_for(plan.jobs), len(plan.jobs))
     work = partial(_attempt, replace(choices, quiet=workers > 1), plan.many)
     if workers > 1:  # the kernels are compiled or loaded here once, and not in every worker
-        denoise(
-            np.zeros(FRAME), SAMPLE_RATE, model=choices.model, link=choices.link, limit_db=choices.limit_db
-        )
+        denoise(np.zeros(FRAME), SAMPLE_RATE, model=choices.model, limit_db=choices.limit_db)
         yield from _in_workers(work, plan.jobs, workers)
     else:
         with ExitStack() as stack:

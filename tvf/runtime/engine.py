@@ -105,6 +105,10 @@ def engine_for_files(model: ModelName, link: bool = False, limit_db: Limit = Non
     """The compiled engine if the model has one, and otherwise its PyTorch network."""
     if engine := _load(model)[1]:
         return engine
-    if link or limit_db is not None:
-        raise TvfError(f"'{model}' runs only in PyTorch, where channels cannot be linked or cuts limited")
+    if limit_db is not None:
+        raise TvfError(f"'{model}' runs only in PyTorch, where cuts cannot be limited")
+    if link:
+        raise TvfError(
+            f"'{model}' runs only in PyTorch, which cannot link channels; use --no-link or link=False"
+        )
     return PyTorchEngine(model)

@@ -114,7 +114,7 @@ class Stream:
         model: `"plus"`, `"live"` (which has no latency at 48 kHz), `"paper"`, or the path of a weights file.
         sample_rate: The rate of the blocks in Hz, from 8,000 to 192,000.
         channels: The number of channels in each block, from 1 to 32.
-        link: Give all channels the same filter. Otherwise each channel is denoised on its own.
+        link: Give all channels the same filter. With `False`, each is denoised on its own.
         limit_db: The deepest cut allowed at any frequency, in dB from 0 up, or `None` for no limit.
         fixed_delay: Return as many samples as each block has, as a sound card needs. The sound then comes
             `latency_samples` late, after that much silence.
@@ -145,7 +145,7 @@ class Stream:
         *,
         sample_rate: float = SAMPLE_RATE,
         channels: int = 1,
-        link: bool = False,
+        link: bool = True,
         limit_db: float | None = None,
         fixed_delay: bool = False,
     ) -> None:
