@@ -322,15 +322,13 @@ def test_tiny_files(tvf_command, tmp_path, noisy, length):
     assert soundfile.info(tmp_path / "out.wav").frames == length
 
 
-def test_clipping_and_repairs_are_announced(tvf_command, tmp_path, noisy):
+def test_limiting_and_repairs_are_announced(tvf_command, tmp_path, noisy):
     loud = noisy * 8
     loud[100] = np.nan
     soundfile.write(tmp_path / "in.wav", loud, 48_000, "FLOAT")
     code, _, error = tvf_command("denoise", tmp_path / "in.wav", tmp_path / "out.flac")
-    assert (code, "were clipped" in error, "1 NaN" in error) == (0, True, True)
-    np.testing.assert_allclose(
-        read(tmp_path / "out.flac")[0][:, 0], tvf.denoise(loud, 48_000).clip(-1, 1), atol=1e-5
-    )
+    assert (code, "turned down" in error, "1 NaN" in error) == (0, True, True)
+    assert np.count_nonzero(np.abs(read(tmp_path / "out.flac")[0]) > 0.9999) < 3
 
 
 @pytest.mark.parametrize(("suffix", "tag"), [(".wav", "id3v2"), (".aiff", "id3v2"), (".mp3", "ape")])

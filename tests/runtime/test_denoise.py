@@ -14,7 +14,7 @@ from tvf.evaluation.metrics import si_sdr
 from tvf.filters.rbj import low_shelf
 from tvf.filters.stability import COUNTER_EXAMPLE
 from tvf.media.reading import read_mono
-from tvf.models.architecture import EVERYDAY, Architecture
+from tvf.models.architecture import EVERYDAY
 from tvf.models.loading import build_model, weights_of
 from tvf.models.weights import read_weights
 from tvf.runtime.action import action_of
@@ -139,16 +139,6 @@ def test_integers_are_handled(noisy, dtype):
     y = tvf.denoise(np.rint(noisy * scale).astype(dtype), 48_000)
     assert y.dtype == dtype
     np.testing.assert_allclose(y / scale, tvf.denoise(noisy, 48_000), atol=1e-4)
-
-
-def test_clipped_input_is_announced_and_does_not_wrap(noisy, tmp_path):
-    boosting = weights_of(build_model(Architecture()), {})
-    boosting.tensors["head.bias"][:35] = 0.02
-    boosting.save(model := tmp_path / "boosting.safetensors")
-    loud = (noisy * 40).clip(-1, 32_767 / 32_768)
-    with pytest.warns(UserWarning, match="clipped"):
-        y = tvf.denoise(np.rint(loud * 32_768).astype(np.int16), 48_000, model=model)
-    np.testing.assert_allclose(y / 32_768, tvf.denoise(loud, 48_000, model=model).clip(-1, 1), atol=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -119,7 +119,7 @@ class Encoder:
 
     def packets(self, container: str, start: int) -> Iterator[Packet]:
         """The track's packets, with its first sample at `start`."""
-        blocks = self.like.blocks
+        blocks = formats.limited(self.like, self.subtype, self.report)
         # Where a container cannot mark the encoder's delay, it plays as near silence. If the input began with such
         # a moment from the same codec, the new one takes its place, or each pass would lengthen the sound.
         marked = container in ("mp3", "ogg", "matroska", "webm") or (container in BOXED and start <= 0)
@@ -133,7 +133,7 @@ class Encoder:
         for block in (whole[at : at + FRAME] for whole in blocks for at in range(0, len(whole), FRAME)):
             first = max(skip - self.samples, 0)
             if len(block) > first:
-                kept = formats.quantised(block[first:, order], self.subtype, self.report)
+                kept = formats.quantised(block[first:, order], self.subtype)
                 yield from self.stream.encode(self._frame(kept, start + self.samples + first))
             self.samples += len(block)
         yield from self.stream.encode(None)

@@ -20,6 +20,9 @@ BLOCK = 16_384
 BITS = {"PCM_U8": 8, "PCM_S8": 8, "PCM_16": 16, "PCM_24": 24, "PCM_32": 32}
 FLOATS = ("FLOAT", "DOUBLE")
 DEEP = ("PCM_24", "PCM_32", *FLOATS)
+ATTACK_S = 0.003  # the limiter's gain falls for this long before a peak
+RELEASE_S = 0.05  # and recovers for this long after it, which spans several periods of a voice
+CEILING = 0.99  # where it puts the peak
 Speakers = tuple[str, ...]  # where each channel is played, by FFmpeg's names
 
 
@@ -58,7 +61,6 @@ class Report:
     salvage: bool = False
     notes: list[str] = field(default_factory=list)
     damaged: bool = False
-    clipped: int = 0  # samples
 
     def note(self, text: str) -> None:
         if text not in self.notes:
@@ -88,17 +90,58 @@ def resampled(blocks: Iterable[np.ndarray], channels: int, rate: int, wanted: in
     yield resampler.resample_chunk(np.empty((0, channels)), last=True)
 
 
-def quantised(block: np.ndarray, subtype: str, report: Report) -> np.ndarray:
-    """Floats, rounded and clipped to a sample format. An unchanged sample keeps every bit."""
+class Limiter:
+    """Dips the gain of all channels smoothly around each sample that would clip. Other samples keep every bit."""
+
+    def __init__(self, rate: float, channels: int) -> None:
+        self.attack = round(ATTACK_S * rate)
+        self.deepest = 0.0  # of the cuts, each a share of the amplitude
+        self._release = np.cos(np.linspace(0, np.pi / 2, round(RELEASE_S * rate))) ** 2
+        self._held = np.empty((0, channels))
+        self._cuts = np.zeros(len(self._release))  # for the held samples, and those that follow
+
+    def process(self, block: np.ndarray, bits: int, hold: int = 0) -> np.ndarray:
+        """All that has come but the last `hold` samples. With fewer than `attack` held, a dip may be steeper."""
+        sound = np.concatenate([self._held, block])
+        cuts = np.concatenate([self._cuts, np.zeros(len(block))])
+        over = np.flatnonzero(np.abs(block) > 1 + 2.0**-bits) // block.shape[1] + len(self._held)
+        for place, cut in zip(over, 1 - CEILING / np.abs(sound[over]).max(axis=1)):
+            if cut > cuts[place]:
+                lead = min(place, self.attack)
+                dip = cut * np.concatenate([np.hanning(2 * lead + 1)[:lead], self._release])
+                span = cuts[place - lead :][: len(dip)]
+                np.maximum(span, dip, out=span)
+                self.deepest = max(self.deepest, cut)
+        ready = max(len(sound) - hold, 0)
+        self._held = sound[ready:]
+        self._cuts = cuts[ready:]
+        return sound[:ready] * (1 - cuts[:ready, None])
+
+
+def limited(sound: Recording, subtype: str, report: Report, live: bool = False) -> Iterator[np.ndarray]:
+    """The blocks, kept within a sample format's range. Each waits for the next, or if `live` only its end does."""
+    if subtype in FLOATS:
+        yield from sound.blocks
+        return
+    limiter = Limiter(sound.rate, sound.channels)
+    bits = BITS.get(subtype, 16)
+    for block in filter(len, sound.blocks):
+        yield limiter.process(block, bits, max(limiter.attack, 0 if live else len(block)))
+    yield limiter.process(np.empty((0, sound.channels)), bits)
+    if limiter.deepest:
+        depth_db = -20 * np.log10(1 - limiter.deepest)
+        report.note(f"peaks that would have clipped were turned down, by at most {depth_db:.1f} dB")
+
+
+def quantised(block: np.ndarray, subtype: str) -> np.ndarray:
+    """Floats within full scale, rounded to a sample format. An unchanged sample keeps every bit."""
     if subtype in FLOATS:
         return block
     bits = BITS.get(subtype, 16)
     scale = 2.0 ** (bits - 1)
-    steps = np.rint(block * scale)
-    report.clipped += int(np.count_nonzero(np.abs(steps) > scale))
     if subtype not in BITS:
         return block.clip(-1, 1 - 1 / scale)
-    return steps.clip(-scale, scale - 1).astype(np.int32) << (32 - bits)
+    return np.rint(block * scale).clip(-scale, scale - 1).astype(np.int32) << (32 - bits)
 
 
 # WAV keeps the centre of 5.1 in the third channel, and Ogg in the second. So writers go by speakers' names.

@@ -71,8 +71,8 @@ def _encode(file: IO[bytes], like: Recording, container: str, report: Report, le
     sound = None
     try:
         with _Draft(os.dup(file.fileno()), "w", like.rate, like.channels, subtype, **options) as sound:
-            for block in like.blocks:
-                samples = formats.quantised(block[:, order], subtype, report)
+            for block in formats.limited(like, subtype, report):
+                samples = formats.quantised(block[:, order], subtype)
                 for start in range(0, len(block), formats.BLOCK):  # a long one can crash the Vorbis encoder
                     sound.write(samples[start : start + formats.BLOCK])
         if not sound.frames and container == "FLAC":
@@ -222,8 +222,8 @@ def write_pipe(stream: IO[bytes], like: Recording, raw: str | None, report: Repo
     if not raw:
         layout = WAV.packed([wav_format(subtype, like.rate, like.channels, speakers)])
         stream.write(WAV.opening(b"RIFF", LARGEST) + b"WAVE" + layout + WAV.opening(b"data", LARGEST))
-    for block in like.blocks:
-        samples = formats.quantised(block[:, order], subtype, report)
+    for block in formats.limited(like, subtype, report, live=True):
+        samples = formats.quantised(block[:, order], subtype)
         soundfile.write(encoded := io.BytesIO(), samples, like.rate, subtype, "LITTLE", "RAW")
         stream.write(encoded.getvalue())
         stream.flush()

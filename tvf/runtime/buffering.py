@@ -4,7 +4,6 @@ Inside, sound is float64 (channels, samples) with full scale at 1. Each step tak
 returns what is ready, lined up with the input, and the rest with the piece that is marked `final`.
 """
 
-import warnings
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -66,14 +65,11 @@ def as_floats(audio: np.ndarray) -> np.ndarray:
 
 
 def as_type(audio: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    """The inverse of `as_floats`. Integers are clipped at full scale, with a warning."""
+    """The inverse of `as_floats`. Sound for integers must have been through a limiter."""
     if dtype.kind == "f":
         return audio.astype(dtype, order="C", copy=False)
     limits = np.iinfo(dtype)
     scaled = np.rint(audio * -float(limits.min))
-    if clipped := np.count_nonzero((scaled < limits.min) | (scaled > limits.max)):
-        message = f"{clipped} samples went past full scale and were clipped; pass floats to keep them"
-        warnings.warn(message, stacklevel=3)
     return scaled.clip(limits.min, limits.max).astype(dtype, order="C")
 
 

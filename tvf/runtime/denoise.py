@@ -1,5 +1,6 @@
 """Denoising a recording at any rate. Whole arrays, files and pipes all go through one generator of blocks."""
 
+import warnings
 from collections.abc import Iterable, Iterator
 
 import numpy as np
@@ -8,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from tvf.errors import TvfError
 from tvf.filters.bands import FRAME, SAMPLE_RATE
+from tvf.media.formats import Recording, Report, limited
 from tvf.models.weights import DEFAULT_MODEL, ModelName
 from tvf.runtime import buffering
 from tvf.runtime.alpha import checked_alpha
@@ -128,8 +130,8 @@ def denoise(
         channel_axis: -1 for `(samples, channels)`, or 0 for `(channels, samples)`.
 
     Returns:
-        A NumPy array with the shape and dtype of `audio`, lined up with it sample by sample. Integers that
-        would pass full scale are clipped, with a warning.
+        A NumPy array with the shape and dtype of `audio`, lined up with it sample by sample. Integers never
+        clip: a peak that would pass full scale is turned down smoothly, with a warning.
 
     Raises:
         TvfError: An argument is out of range, the model cannot be read, or `audio` has another shape or
@@ -151,8 +153,14 @@ def denoise(
     result = np.empty(floats.shape, floats.dtype)
     x, y = (each[:, None] if each.ndim == 1 else each.T if first else each for each in (floats, result))
     blocks = (x[start : start + CHUNK] for start in range(0, len(x), CHUNK))
+    check_limits(sample_rate, x.shape[1])
+    pieces = denoise_blocks(blocks, sample_rate, x.shape[1], alpha, model, link=link, limit_db=limit_db)
+    subtype = "DOUBLE" if audio.dtype.kind == "f" else f"PCM_{8 * audio.itemsize}"
+    report = Report()
     done = 0
-    for piece in denoise_blocks(blocks, sample_rate, x.shape[1], alpha, model, link=link, limit_db=limit_db):
+    for piece in limited(Recording(round(sample_rate), x.shape[1], subtype, len(x), pieces), subtype, report):
         y[done : done + len(piece)] = piece
         done += len(piece)
+    for note in report.notes:
+        warnings.warn(note, stacklevel=2)
     return buffering.as_type(result, audio.dtype)

@@ -150,9 +150,6 @@ def denoise_file(source: Path, target: Path, choices: Choices) -> list[str]:
                 _note_codec(source, sound, output)
     if output.lost:
         output.report.note(f"this output has no place for {', '.join(output.lost)}")
-    if clipped := output.report.clipped:
-        advice = "a floating-point WAV input keeps them"
-        output.report.note(f"{clipped} samples went past full scale and were clipped; {advice}")
     warnings = [f"{label}: {note}" for note in report.notes]
     return warnings + [f"{place}: {note}" for note in output.report.notes]
 

@@ -17,6 +17,7 @@ from tvf.errors import TvfError
 from tvf.filters.bands import SAMPLE_RATE
 from tvf.kernels.compiling import compiled
 from tvf.kernels.simd import fill, last, load, shift
+from tvf.media.formats import Limiter
 from tvf.models.architecture import FAMILIES
 from tvf.models.weights import DEFAULT_MODEL, ModelName
 from tvf.runtime import buffering
@@ -107,7 +108,8 @@ class Stream:
     """Denoise live sound, in blocks of any size.
 
     The pieces that `process` and `flush` return, joined, line up with the input, and at 48 kHz they equal
-    `tvf.denoise` exactly. Make the stream before the sound starts, since that loads the compiled code.
+    `tvf.denoise` exactly, except around an integer peak that is turned down so that it does not clip. Make
+    the stream before the sound starts, since that loads the compiled code.
 
     Args:
         alpha: How much to denoise, from 0 (not at all) to 1.
@@ -167,6 +169,7 @@ class Stream:
     def _start(self, limit_db: float | None) -> None:
         self._guard = StreamGuard()
         self._line = Line(self._engine, self.channels, self.link, limit_db)
+        self._limiter = Limiter(self.sample_rate, self.channels)
         self._delay = buffering.Queue(self.channels, self.latency_samples) if self.fixed_delay else None
         self._resampling = None
         if self.sample_rate != SAMPLE_RATE:
@@ -210,6 +213,8 @@ class Stream:
         y = self._line.process(self._resampling.up(x, final) if self._resampling else x, alpha, final)
         if self._resampling:
             y = self._resampling.down(y, alpha, final)
+        if self._like.dtype.kind == "i":
+            y = self._limiter.process(y.T, 8 * self._like.itemsize).T
         if self._delay:
             self._delay.put(y)
             y = self._delay.take(self.latency_samples if final else x.shape[1])
