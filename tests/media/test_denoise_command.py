@@ -44,7 +44,7 @@ def contents(folder):
     return {name: (folder / name).read_bytes() for name in names(folder)}
 
 
-@pytest.mark.parametrize("flags", [[], ["--residual"]])
+@pytest.mark.parametrize("flags", [[], ["--residual", "--model", "studio"]])
 def test_a_wildcard_that_matches_two_recordings_is_refused(refused, wav, tmp_path, noisy, flags):
     save(tmp_path / "other.wav", noisy[:999])
     before = contents(tmp_path)

@@ -11,7 +11,7 @@ from tvf.models.architecture import Architecture
 from tvf.models.loading import build_model, weights_of
 from tvf.models.weights import SHIPPED, weights_path
 from tvf.runtime import explain
-from tvf.runtime.action import action_of
+from tvf.runtime.action import action_of, spectrogram_db
 
 NAME = "<img src=x onerror=alert(1)> & $x^$ @data@.wav"
 
@@ -91,9 +91,64 @@ def test_the_page_of_an_excerpt_keeps_the_recordings_clock_and_the_limit(tvf_com
 @pytest.mark.parametrize("rate", [48_000, 22_050])
 def test_the_residual_and_the_result_add_up_to_the_input(tvf_command, tmp_path, noisy, rate):
     soundfile.write(tmp_path / "in.wav", stereo := np.stack([noisy, noisy[::-1]], axis=1), rate, "FLOAT")
-    assert tvf_command("denoise", tmp_path / "in.wav", tmp_path / "removed.wav", "--residual")[0] == 0
+    assert (
+        tvf_command(
+            "denoise", tmp_path / "in.wav", tmp_path / "removed.wav", "--residual", "--model", "studio"
+        )[0]
+        == 0
+    )
     removed = soundfile.read(tmp_path / "removed.wav")[0]
-    np.testing.assert_allclose(removed + tvf.denoise(stereo, rate), stereo, atol=1e-6)
+    np.testing.assert_allclose(removed + tvf.denoise(stereo, rate, model="studio"), stereo, atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["plus", "live", "paper"])
+def test_a_model_that_shifts_phase_gives_no_residual(refused, source, name):
+    refused("--model studio", "denoise", source, source.with_name("out.wav"), "--residual", "--model", name)
+    assert not source.with_name("out.wav").exists()
+
+
+@pytest.mark.parametrize("name", ["plus", "studio"])
+def test_stereo_is_explained_as_it_is_denoised(tmp_path, noisy, name):
+    soundfile.write(
+        source := tmp_path / "in.wav", x := np.column_stack([noisy, noisy[::-1]]), 48_000, "FLOAT"
+    )
+    action, _ = drawn(source, name, start_s=1.6, duration_s=0.5)
+    whole = tvf.denoise(x, 48_000, alpha=0.9, model=name)
+    np.testing.assert_allclose(action.output, whole[150 * 512 : 197 * 512], atol=1e-6)
+
+
+def test_channels_in_anti_phase_give_the_table_and_the_pictures_of_one(tvf_command, source, noisy, tmp_path):
+    soundfile.write(inverted := tmp_path / "inverted.wav", np.outer(noisy, [1, -1]), 48_000, "FLOAT")
+    for path in (source, inverted):
+        assert tvf_command("explain", path, path.with_suffix(".csv")) == (0, "", "")
+    one, both = (pd.read_csv(path.with_suffix(".csv")).gain_db for path in (source, inverted))
+    np.testing.assert_allclose(both, one, atol=0.002)
+    one, both = (spectrogram_db(drawn(path)[0].output) for path in (source, inverted))
+    np.testing.assert_allclose(both, one, atol=0.1)
+
+
+@pytest.mark.parametrize("scales", [(1, -0.5), (1, 0, -0.5)], ids=str)
+def test_the_page_plays_the_two_loudest_channels_apart(tvf_command, noisy, tmp_path, browser_page, scales):
+    soundfile.write(source := tmp_path / "in.wav", np.outer(noisy[24_000:72_000], scales), 48_000, "FLOAT")
+    assert tvf_command("explain", source, tmp_path / "out.html") == (0, "", "")
+    browser_page.goto((tmp_path / "out.html").as_uri())
+    browser_page.click("#play")
+    left, right = browser_page.evaluate("""async () => {
+      const sides = audio.createChannelSplitter(2), heard = [0, 1].map(() => new Float32Array(2048));
+      gains.forEach(gain => gain.connect(sides));
+      const taps = heard.map((_, side) => sides.connect(audio.createAnalyser(), side));
+      const filled = audio.currentTime + 0.2;
+      while (audio.currentTime < filled) await new Promise(requestAnimationFrame);
+      await audio.suspend();
+      return heard.map((samples, side) => (taps[side].getFloatTimeDomainData(samples), [...samples]));
+    }""")
+    assert np.abs(left).max() > 1e-3
+    np.testing.assert_allclose(right, np.multiply(left, -0.5), atol=1e-4)
+
+
+def test_many_channels_shorten_the_longest_excerpt(refused, tmp_path):
+    soundfile.write(source := tmp_path / "in.wav", np.zeros((9, 6)), 48_000)
+    refused("at most 20 s", "explain", source, tmp_path / "out.html", "--duration", 21)
 
 
 def test_what_cannot_be_explained_is_refused(refused, source, tmp_path):

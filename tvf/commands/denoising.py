@@ -38,8 +38,7 @@ RAW |= {"f32le": "FLOAT", "f64le": "DOUBLE"}
 Limit = Annotated[float | None, Option(metavar="DB", help="Never cut by more than this many decibels.")]
 NAMES_HELP = """The inputs (recordings, videos or folders), then the output. An output file's suffix sets its format.
 End the output with a slash to make it a folder. Use - for standard input or output."""
-RESIDUAL_HELP = """Write what was removed in place of the result, to listen for lost speech. Every model but studio
-also shifts the phase of the speech that it keeps, which leaks some of that speech into it."""
+RESIDUAL_HELP = "Write what was removed in place of the result, to listen for lost speech. Only for studio."
 LINK_HELP = "One filter for all channels keeps the stereo image. Unlink tracks that hear different scenes."
 BIT_RATE_HELP = "The bit rate of a lossy output, such as 128k. Default: the input's."
 FORMAT_HELP = "The format of the files in an output folder, such as flac. Default: each input's."
@@ -146,7 +145,7 @@ def denoise(
     layout = (rate, channels, RAW[raw]) if raw else None
     choices = Choices(alpha, model, link, limit, residual, bit_rate, salvage, bool(format_name), layout)
     with announcing_compilation():
-        check_options(alpha, model, limit)
+        check_options(alpha, model, limit, residual)
         plan = make_plan(sources, Path(names[-1]), names[-1].endswith(("/", os.sep)), format_name)
         left = _leave_existing(plan, overwrite)
         with closing(carry_out(plan, choices, jobs)) as outcomes:

@@ -18,7 +18,7 @@ AXIS_HZ = np.geomspace(20, 22_000, 160)
 class Action:
     """The audio before and after, and the knobs (frames, stages) of each stage of the cascade."""
 
-    noisy: np.ndarray
+    noisy: np.ndarray  # (samples,), or (samples, channels) for linked channels
     output: np.ndarray
     kinds: list[str]  # low_shelf, peaking, high_shelf, or broadband, which has a gain only
     gain_db: np.ndarray
@@ -53,13 +53,15 @@ class Action:
 
 
 class Tracer(Line):
-    """A model at one strength, which hears a 48 kHz mono recording from its start, in whole frames.
+    """A model at one strength, which hears a 48 kHz recording from its start, in whole frames.
 
     What a model does depends on all that it has heard, and on `reach` samples after if it looks ahead.
     """
 
-    def __init__(self, alpha: float, model: ModelName, limit_db: float | None = None) -> None:
-        super().__init__(load_engine(model), 1, False, limit_db)
+    def __init__(
+        self, alpha: float, model: ModelName, limit_db: float | None = None, channels: int = 1
+    ) -> None:
+        super().__init__(load_engine(model), channels, True, limit_db)
         self.alpha = checked_alpha(alpha)
         self.reach = self.engine.block + self.engine.ahead if self.engine.block > FRAME else 0
         self._skipped = 0
@@ -69,17 +71,21 @@ class Tracer(Line):
         self._traces.append(np.tile(self.engine.knobs, (-(-length // FRAME), 1, 1)))
         return self.engine.run(x, self.states[0], alpha, self.limit_db, self._traces[-1])
 
+    def _hear(self, x: np.ndarray, final: bool) -> np.ndarray:
+        rows = np.ascontiguousarray(x.reshape(len(x), self.channels).T)
+        return self.process(rows, self.alpha, final).T.reshape(-1, *x.shape[1:])
+
     def skip(self, x: np.ndarray) -> None:
         """Hear the next samples, and keep no record."""
         self._skipped += len(x)
-        self.process(x[None], self.alpha)
+        self._hear(x, False)
         self._traces.clear()
 
     def action(self, x: np.ndarray, after: np.ndarray | None = None) -> Action:
         """Hear the excerpt and the samples after it, and keep a record of every decision in the excerpt."""
         engine = self.engine
         late = self._waiting.shape[1]  # skipped samples that are still to come out
-        y = self.process((x if after is None else np.r_[x, after])[None], self.alpha, final=True)[0, late:]
+        y = self._hear(x if after is None else np.r_[x, after], True)[late:]
         trace = np.concatenate([engine.knobs[None][:0], *self._traces])[late // FRAME :]
         gain_db, freq_hz, q = trace[: -(-len(x) // FRAME)].transpose(1, 0, 2)
         wet = self.alpha if engine.blends else 1.0
@@ -97,11 +103,14 @@ def action_of(audio: np.ndarray, alpha: float = 1.0, model: ModelName = DEFAULT_
 
 
 def spectrogram_db(audio: np.ndarray) -> np.ndarray:
-    """Level in dBFS on `AXIS_HZ`, one row for each frame: (frames, points)."""
+    """Level in dBFS on `AXIS_HZ`, one row for each frame: (frames, points). Channels' powers are averaged."""
     window = np.hanning(size := 4 * FRAME)
-    padded = np.pad(audio, ((size - FRAME) // 2, (size - FRAME) // 2 + -len(audio) % FRAME))
-    frames = np.lib.stride_tricks.sliding_window_view(padded, size)[::FRAME]
-    power = np.abs(np.fft.rfft(frames * window) * 2 / window.sum()) ** 2
+    channels = np.atleast_2d(np.asarray(audio).T)
+    power = np.zeros((-(-len(audio) // FRAME), size // 2 + 1))
+    for channel in channels:
+        padded = np.pad(channel, ((size - FRAME) // 2, (size - FRAME) // 2 + -len(audio) % FRAME))
+        frames = np.lib.stride_tricks.sliding_window_view(padded, size)[::FRAME]
+        power += np.abs(np.fft.rfft(frames * window) * 2 / window.sum()) ** 2 / len(channels)
     bins = AXIS_HZ * size / SAMPLE_RATE
     distance = np.abs(np.arange(size // 2 + 1)[:, None] - bins) / np.maximum(np.gradient(bins), 1)
     weights = np.maximum(1 - distance, 0)

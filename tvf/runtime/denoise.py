@@ -20,10 +20,15 @@ CHUNK = 65_536  # samples of an array that go in at a time
 PORTION = 2**18  # samples of all channels that come out at a time, at 48 kHz
 
 
-def check_options(alpha: float, model: ModelName, limit_db: float | None = None) -> None:
+def check_options(
+    alpha: float, model: ModelName, limit_db: float | None = None, residual: bool = False
+) -> None:
     """Refuse a bad strength, model or limit, before any work is begun."""
     checked_alpha(alpha)
-    engine_for_files(model, limit_db=checked_limit(limit_db))
+    engine = engine_for_files(model, limit_db=checked_limit(limit_db))
+    if residual and engine.passes == 1:
+        cause = "shifts the phase of the speech that it keeps, which would leak into the residual"
+        raise TvfError(f"'{model}' {cause}; use --residual with --model studio")
 
 
 def block_resampler(rate: float, new_rate: float, channels: int) -> Resampler:

@@ -7,6 +7,7 @@ import json
 import math
 import re
 from collections.abc import Callable
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +17,7 @@ from tqdm import tqdm
 from tvf.errors import TvfError, naming
 from tvf.files import atomic, refuse_same, write_text
 from tvf.filters.bands import FRAME, SAMPLE_RATE
-from tvf.media.formats import resampled
+from tvf.media.formats import Recording, resampled
 from tvf.media.reading import open_audio
 from tvf.models.weights import DEFAULT_MODEL, ModelName
 from tvf.project import ASSETS
@@ -26,22 +27,23 @@ from tvf.runtime.engine import load_engine
 
 LONGEST_S = {".csv": 600, ".html": 60, ".png": 120, ".pdf": 120, ".svg": 120}  # the record is held in memory
 OPENING_S = 60  # what is shown of a recording that is longer
-PAGE_S = 20  # what a page shows by default. It holds the sound five times, and this keeps it under 20 MB
+PAGE_S = (
+    20  # what a page shows of mono by default. It holds the sound five times, and this keeps it under 20 MB
+)
 PAGE_ALPHAS = (0.0, 0.25, 0.5, 0.75, 1.0)  # between which the page fades
 
 
-def _read_excerpt(source: Path, start_s: float, least: int, tracers: list[Tracer]) -> np.ndarray:
-    """More than `least` samples of 48 kHz mono, if there are so many. The tracers hear the frames before."""
+def _read_excerpt(recording: Recording, start_s: float, least: int, tracers: list[Tracer]) -> np.ndarray:
+    """More than `least` samples at 48 kHz, if there are so many. The tracers hear the frames before."""
     start = int(start_s * SAMPLE_RATE) // FRAME * FRAME
     guard = RecordingGuard()
-    held = [np.empty(0)]
+    held = [np.empty((0, recording.channels))]
     skipped = 0
     bar = tqdm(total=start, unit="sample", unit_scale=True, delay=1, leave=False, disable=not start or None)
-    with naming(source), open_audio(source) as recording, bar:
-        check_limits(recording.rate, recording.channels)
-        mixed = (guard.repaired(block.T).mean(axis=0)[:, None] for block in recording.blocks)
-        for block in resampled(mixed, 1, recording.rate, SAMPLE_RATE):
-            held.append(block[:, 0])
+    with bar:
+        blocks = (guard.repaired(block.T).T for block in recording.blocks)
+        for block in resampled(blocks, recording.channels, recording.rate, SAMPLE_RATE):
+            held.append(block)
             if skipped < start:
                 joined = np.concatenate(held)
                 count = min(start - skipped, len(joined) // FRAME * FRAME)
@@ -57,7 +59,7 @@ def _read_excerpt(source: Path, start_s: float, least: int, tracers: list[Tracer
         if (total := skipped + len(audio)) <= start_s * SAMPLE_RATE:
             ends = f"ends at {total / SAMPLE_RATE:.2f} s, before the start that was asked for"
             raise TvfError(ends if total else "holds no samples")
-    return audio
+    return audio[:, 0] if recording.channels == 1 else audio
 
 
 def write_csv(action: Action, path: Path) -> None:
@@ -85,10 +87,10 @@ def _label(path: ModelName) -> str:
     return Path(path).name.encode(errors="replace").decode()
 
 
-def _page_tracers(model: ModelName, limit_db: float | None) -> list[Tracer]:
+def _page_tracers(model: ModelName, limit_db: float | None, channels: int = 1) -> list[Tracer]:
     """One for each version of the sound that the page needs. A blend needs only the full one."""
     alphas = [1.0] if load_engine(model).blends else PAGE_ALPHAS[1:]
-    return [Tracer(alpha, model, limit_db) for alpha in alphas]
+    return [Tracer(alpha, model, limit_db, channels) for alpha in alphas]
 
 
 def _page_of(actions: list[Action], title: str, alpha: float, model: ModelName) -> str:
@@ -99,10 +101,14 @@ def _page_of(actions: list[Action], title: str, alpha: float, model: ModelName) 
     steps = [(1 - a) * full.noisy + a * full.output for a in PAGE_ALPHAS] if blends else sounds
     levels = np.stack([spectrogram_db(sound) for sound in steps])
     levels = 2 * np.clip(levels - levels[0].max() + 127, 0, 127)  # half decibels; the input's peak is at 254
+    if full.noisy.ndim == 2:  # a mix could cancel, so the page plays the two loudest channels
+        played = np.sort(np.argsort(full.noisy.std(axis=0))[-2:])
+        sounds = [sound[:, played] for sound in sounds]
     peak = max(np.abs(sounds).max(), 1)
     data = {
         "rate": SAMPLE_RATE,
         "frame": FRAME,
+        "channels": 1 if full.noisy.ndim == 1 else 2,
         "start": full.times_s[0],
         "held": np.broadcast_to(full.held, (len(full.gain_db), 1)).ravel().round(5).tolist(),
         "kinds": full.kinds,
@@ -136,7 +142,7 @@ def explain(
     duration_s: float | None = None,
     limit_db: float | None = None,
 ) -> list[str]:
-    """Write what the model does to a recording, mixed down to mono, in the form that the name asks for.
+    """Write what the model does to a recording, with its channels linked, in the form that the name asks for.
 
     A figure is left to `draw(action, title, target)`, such as `tvf.plots.draw_action`. Returns notes for the user.
     """
@@ -145,14 +151,27 @@ def explain(
         raise TvfError(f"{target}: end the name with one of {' '.join(LONGEST_S)}")
     if not 0 <= start_s < math.inf:
         raise TvfError(f"the start must be a number of seconds from 0 up, got {start_s:g}")
-    if duration_s is not None and not 0 < duration_s <= most_s:
-        raise TvfError(f"a duration for {suffix} must be above 0 and at most {most_s} s, got {duration_s:g}")
     refuse_same(source, target)
     is_page = suffix == ".html"
-    tracers = _page_tracers(model, limit_db) if is_page else [Tracer(alpha, model, limit_db)]
-    samples = max(round((duration_s or (PAGE_S if is_page else most_s)) * SAMPLE_RATE), 1)
-    length = samples + -samples % FRAME  # so that the model's frames are those of the whole recording
-    audio = _read_excerpt(source, start_s, length + tracers[0].reach, tracers)
+    with ExitStack() as stack:
+        with naming(source):
+            recording = stack.enter_context(open_audio(source))
+            check_limits(recording.rate, channels := recording.channels)
+        most_s //= math.ceil(channels / 2)
+        if duration_s is not None and not 0 < duration_s <= most_s:
+            raise TvfError(
+                f"a duration for this {suffix} must be above 0 and at most {most_s} s, got {duration_s:g}"
+            )
+        tracers = (
+            _page_tracers(model, limit_db, channels)
+            if is_page
+            else [Tracer(alpha, model, limit_db, channels)]
+        )
+        default_s = min(most_s, PAGE_S // min(channels, 2)) if is_page else most_s
+        samples = max(round((duration_s or default_s) * SAMPLE_RATE), 1)
+        length = samples + -samples % FRAME  # so that the model's frames are those of the whole recording
+        with naming(source):
+            audio = _read_excerpt(recording, start_s, length + tracers[0].reach, tracers)
     notes = []
     if len(audio) > length and duration_s is None:
         length = min(length, OPENING_S * SAMPLE_RATE)
@@ -164,6 +183,8 @@ def explain(
         title += f" from {start_s:g} to {actions[0].times_s[0] + len(actions[0].noisy) / SAMPLE_RATE:.1f} s"
     if limit_db is not None:
         title += f", cut by at most {limit_db:g} dB"
+    if is_page and channels > 2:
+        title += f", playing the two loudest of {channels} channels"
     if suffix == ".csv":
         write_csv(actions[0], target)
     elif is_page:
