@@ -97,6 +97,9 @@ def _against_philtorch() -> Iterator[str]:
         yield f"philtorch was not timed ({str(error).splitlines()[0]}); to compare: pip install philtorch"
         return
 
+    def split(sos: "Tensor") -> "list[Tensor]":
+        return [half for each in sos.unbind(2) for half in (each[..., :3], each[..., 4:])]
+
     def theirs(backend: str, x: "Tensor", *halves: "Tensor") -> "Tensor":
         frame = x.shape[1] // halves[0].shape[1]
         for b, a in zip(halves[::2], halves[1::2]):  # it wants coefficients for every sample
@@ -107,8 +110,7 @@ def _against_philtorch() -> Iterator[str]:
     for frame, batch, sections in product((FRAME, 1), (1, 16), (1, 6, SECTIONS)):
         yield f"Against philtorch: frame {frame}, batch {batch}, {sections} sections"
         x, sos = _cascade_inputs(batch, sections, 24 * FRAME, frame)
-        split = [half for each in sos.detach().unbind(2) for half in (each[..., :3], each[..., 4:])]
-        halves = [half.clone().requires_grad_() for half in split]
+        halves = [half.clone().requires_grad_() for half in split(sos.detach())]
         tasks = {name: _both_ways(partial(theirs, name), x, *halves) for name in ("torchlpc", "ssm")}
         tasks["ours"] = _both_ways(tvf.filter_cascade, x, sos)
         for task, _ in tasks.values():
@@ -116,10 +118,8 @@ def _against_philtorch() -> Iterator[str]:
         yield from race(tasks, 7, CPU_CLOCK)
 
     def designed(backend: str, x: "Tensor", *knobs: "Tensor") -> "Tensor":
-        sos = peaking(*(interpolate(knob.mT, x.shape[1] // HOP, mode="linear").mT for knob in knobs)).float()
-        return theirs(
-            backend, x, *(half for each in sos.unbind(2) for half in (each[..., :3], each[..., 4:]))
-        )
+        gain_db, freq_hz, q = (interpolate(knob.mT, x.shape[1] // HOP, mode="linear").mT for knob in knobs)
+        return theirs(backend, x, *split(peaking(gain_db, freq_hz, q).float()))
 
     yield f"equalise, design included: float32, knobs every {FRAME} samples, batch 8, 6 sections, 2 s"
     x = torch.randn(8, 188 * FRAME, requires_grad=True)

@@ -82,7 +82,7 @@ def test_it_works_in_place_allocates_nothing_and_survives_what_it_is_fed(built, 
     x[[1000, 2000, 3000], [0, 1, 0]] = np.nan, np.inf, 1e30
     run("cc", HERE / "ladspa_host.c", "./tvf_ladspa.so", "-o", "host", cwd=folder)
     y = np.frombuffer(run("./host", input=x.T.tobytes(), cwd=folder), np.float32).reshape(2, -1).T
-    wanted = tvf.denoise(x, 48_000, model=name)[: len(x) - LATENCY[name], ::-1]
+    wanted = tvf.denoise(x, 48_000, model=name, link=False)[: len(x) - LATENCY[name], ::-1]
     np.testing.assert_allclose(y[LATENCY[name] :], wanted, atol=2e-5)
 
 

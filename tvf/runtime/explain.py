@@ -27,9 +27,7 @@ from tvf.runtime.engine import load_engine
 
 LONGEST_S = {".csv": 600, ".html": 60, ".png": 120, ".pdf": 120, ".svg": 120}  # the record is held in memory
 OPENING_S = 60  # what is shown of a recording that is longer
-PAGE_S = (
-    20  # what a page shows of mono by default. It holds the sound five times, and this keeps it under 20 MB
-)
+PAGE_S = 20  # of mono, by default. A page holds the sound five times, and this keeps it under 20 MB
 PAGE_ALPHAS = (0.0, 0.25, 0.5, 0.75, 1.0)  # between which the page fades
 
 
