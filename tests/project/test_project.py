@@ -1,11 +1,14 @@
 import os
 import shutil
 import sys
+import tomllib
 import zipfile
+from importlib.metadata import distribution
 from pathlib import Path
 
 import numpy as np
 import soundfile
+from packaging.requirements import Requirement
 from support import ROOT, run
 
 import tvf
@@ -53,6 +56,20 @@ def test_a_missing_extra_gives_the_command_that_installs_it(refused, monkeypatch
     refused('pip install ".[reproduce]"', "reproduce")
 
 
+def light_install(folder):
+    """A folder with links to the core dependencies alone, and to theirs."""
+    folder.mkdir()
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    wanted = [*map(Requirement, project["dependencies"])]
+    for each in wanted:
+        if not each.marker or each.marker.evaluate({"extra": ""}):
+            installed = distribution(each.name)
+            wanted += map(Requirement, installed.requires or ())
+            for top in {file.parts[0] for file in installed.files} - {"..", *os.listdir(folder)}:
+                (folder / top).symlink_to(installed.locate_file(top))
+    return folder
+
+
 def test_the_wheel_works_outside_the_checkout(tmp_path, noisy):
     run(sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, ROOT)
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
@@ -61,7 +78,9 @@ def test_the_wheel_works_outside_the_checkout(tmp_path, noisy):
     soundfile.write(tmp_path / "in.wav", noisy, 48_000)
     options = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(tmp_path / "site"), "PATH": ""}}
     code = "from tvf.project import IN_CLONE; assert not IN_CLONE; from tvf.__main__ import main; main()"
-    run(sys.executable, "-c", code, "denoise", "in.wav", "out.wav", **options)
+    light = {"PYTHONPATH": f"{tmp_path / 'site'}{os.pathsep}{light_install(tmp_path / 'light')}", "PATH": ""}
+    for command in ("denoise in.wav out.wav", "explain in.wav page.html", "export-c c", "export-web web"):
+        run(sys.executable, "-S", "-c", code, *command.split(), cwd=tmp_path, env=os.environ | light)
     run(
         sys.executable,
         "-c",

@@ -12,7 +12,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from scipy.special import stdtrit
 
 from tvf.errors import PathError
 from tvf.files import write_text
@@ -149,6 +148,8 @@ def interval(
     if units is None:
         means = _resampled_means(x.to_numpy())
     else:
+        from scipy.special import stdtrit  # the light install reads this module, and has no SciPy
+
         totals = x.groupby(units, dropna=False).agg(["sum", "count"]).to_numpy()
         if (count := len(totals)) < 2:
             return Estimate(mean, np.nan, np.nan)
