@@ -56,11 +56,14 @@ def test_a_missing_extra_gives_the_command_that_installs_it(refused, monkeypatch
     refused('pip install ".[reproduce]"', "reproduce")
 
 
-def light_install(folder):
-    """A folder with links to the core dependencies alone, and to theirs."""
+def install(folder, *extras):
+    """A folder with links to what pip would install for these extras, and to nothing else."""
     folder.mkdir()
     project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
-    wanted = [*map(Requirement, project["dependencies"])]
+    listed = project["dependencies"] + [
+        each for name in extras for each in project["optional-dependencies"][name]
+    ]
+    wanted = [each for each in map(Requirement, listed) if each.name != "tvf"]
     for each in wanted:
         if not each.marker or each.marker.evaluate({"extra": ""}):
             installed = distribution(each.name)
@@ -68,6 +71,14 @@ def light_install(folder):
             for top in {file.parts[0] for file in installed.files} - {"..", *os.listdir(folder)}:
                 (folder / top).symlink_to(installed.locate_file(top))
     return folder
+
+
+def test_training_needs_only_its_own_extra(tmp_path):
+    path = f"{ROOT}{os.pathsep}{install(tmp_path / 'site', 'train', 'plot')}"
+    tiny = [f"--set={change}" for change in ("steps=1", "batch=1", "seconds=0.3", "validation_clips=1")]
+    command = ["train", tmp_path / "a.safetensors", "--speech", "sample", "--noise", "sample", *tiny]
+    run(sys.executable, "-S", "-m", "tvf", *command, env=os.environ | {"PYTHONPATH": path})
+    assert (tmp_path / "a.safetensors").is_file()
 
 
 def test_the_wheel_works_outside_the_checkout(tmp_path, noisy):
@@ -78,7 +89,7 @@ def test_the_wheel_works_outside_the_checkout(tmp_path, noisy):
     soundfile.write(tmp_path / "in.wav", noisy, 48_000)
     options = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(tmp_path / "site"), "PATH": ""}}
     code = "from tvf.project import IN_CLONE; assert not IN_CLONE; from tvf.__main__ import main; main()"
-    light = {"PYTHONPATH": f"{tmp_path / 'site'}{os.pathsep}{light_install(tmp_path / 'light')}", "PATH": ""}
+    light = {"PYTHONPATH": f"{tmp_path / 'site'}{os.pathsep}{install(tmp_path / 'light')}", "PATH": ""}
     for command in ("denoise in.wav out.wav", "explain in.wav page.html", "export-c c", "export-web web"):
         run(sys.executable, "-S", "-c", code, *command.split(), cwd=tmp_path, env=os.environ | light)
     run(

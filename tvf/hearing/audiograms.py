@@ -15,13 +15,10 @@ from clarity.utils import audiogram as clarity
 
 from tvf.errors import TvfError, naming, suggestion
 from tvf.files import key_of, read_text
+from tvf.hearing import STANDARD_LOSSES
 from tvf.hearing.audiogram_tables import BLANK, EARS, NO_THRESHOLD, NUMBER, ROUTES, Reading, readings, says
 
-STANDARD = {
-    "mild": clarity.AUDIOGRAM_MILD,
-    "moderate": clarity.AUDIOGRAM_MODERATE,
-    "moderate_severe": clarity.AUDIOGRAM_MODERATE_SEVERE,
-}
+STANDARD = {name: getattr(clarity, f"AUDIOGRAM_{name.upper()}") for name in STANDARD_LOSSES}
 SPL = "spl|dbspl|pressure|20 ?[µμu]pa"
 SCALES = {"HL": "n?hl|dbn?hl|hearing level", "SPL": SPL, "SL": "sl", "FS": "dbfs|fs", "A": "dba|db a"}
 NO_RESPONSE = re.compile(r"(?i)(?<![a-z])(n[./]?r\.?|no[ _-]?resp(onse)?|>=?|≥|[↓↘↙]|(?<=\d)\+$)")

@@ -13,7 +13,7 @@ from tvf.data.download import download_all, known_names, location, select
 from tvf.data.testsets import READINGS, TESTS, Item, mixtures, remixed, subset
 from tvf.errors import PathError, TvfError, naming, require, suggestion
 from tvf.evaluation.scores import BASELINES
-from tvf.hearing.audiograms import STANDARD
+from tvf.hearing import STANDARD_LOSSES
 from tvf.project import PROJECT
 from tvf.training.recipe import RECORDINGS, Recipe, parsed, read_settings
 
@@ -123,7 +123,7 @@ def _faults(profile: Profile) -> Iterator[str]:
     for what, given, known in (
         ("baseline", profile.baselines, BASELINES),
         ("remix", [profile.remix], READINGS),
-        ("listener", profile.listeners, STANDARD),
+        ("listener", profile.listeners, STANDARD_LOSSES),
         ("variant in seeded_variants", profile.seeded_variants, profile.variants),
         ("model in half_strength", profile.half_strength, profile.models),
     ):
