@@ -55,7 +55,9 @@ def test_ffmpeg_gives_what_python_does_at_any_block_size(built, noisy, name, lab
     done = ffmpeg(built(name), x, f"asetnsamples=n={block}:p=0,{plugin}")
     silence, y = np.split(np.frombuffer(done.stdout, np.float32).reshape(x.shape), [LATENCY[name]])
     assert not silence.any()
-    np.testing.assert_allclose(y, tvf.denoise(x, 48_000, alpha=0.8, model=name)[: len(y)], atol=2e-5)
+    np.testing.assert_allclose(
+        y, tvf.denoise(x, 48_000, alpha=0.8, model=name, link=False)[: len(y)], atol=2e-5
+    )
 
 
 @needs("ffmpeg")

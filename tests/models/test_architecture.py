@@ -111,7 +111,9 @@ def test_a_shape_without_an_engine_denoises_in_pytorch_and_cannot_stream(tmp_pat
     wanted = model(torch.tensor(x)[None])[0].detach().numpy()
     assert np.abs(wanted - x).max() > 1e-3
     np.testing.assert_allclose(tvf.denoise(x, 48_000, model=path), wanted, atol=1e-6)
-    assert tvf.denoise(np.column_stack([x, x]), 16_000, model=path).shape == (len(x), 2)
+    assert tvf.denoise(np.column_stack([x, x]), 16_000, model=path, link=False).shape == (len(x), 2)
+    with pytest.raises(tvf.TvfError, match="link=False"):
+        tvf.denoise(np.column_stack([x, x]), 16_000, model=path)
     with pytest.raises(tvf.TvfError, match="only in PyTorch"):
         tvf.Stream(model=path)
     for command in ("export-c", "export-web"):
