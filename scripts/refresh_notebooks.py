@@ -1,7 +1,7 @@
 """Give each notebook of the course its set-up cell and its badges, and fold its hidden cells.
 
-On Colab and Binder the first code cell has to install `tvf`. So it cannot import anything of ours, and each notebook
-needs its own copy. The repository's address comes from `Repository` in `pyproject.toml`.
+On Colab the first code cell has to install `tvf`, so each notebook needs its own copy. Binder runs `postBuild`
+instead. The repository's address comes from `Repository` in `pyproject.toml`.
 """
 
 import re
@@ -19,30 +19,14 @@ from tvf.project import PROJECT
 
 NOTEBOOKS = ("index.ipynb", "method/*.ipynb", "appendix/*.ipynb", "assignment/assignment.ipynb")
 
-# Binder builds `environment.yml` and clones the repository, so only `tvf` and pyclarity are left to install.
-# Colab has its own PyTorch and no clone.
-SETUP_CODE = """# On Colab or Binder, this cell installs the course. Anywhere else it does nothing.
-import os
-import subprocess
-import sys
-from importlib.util import find_spec
-
-PIP = [sys.executable, "-m", "pip", "install", "--quiet"]
-if "BINDER_LAUNCH_HOST" in os.environ and not find_spec("tvf"):
-    subprocess.run([*PIP, "--no-deps", os.environ["REPO_DIR"], "pyclarity==0.9.*"], check=True)
-if "COLAB_RELEASE_TAG" in os.environ and not find_spec("tvf"):
-    """
-FROM_A_WHEEL = (
-    """sys.exit("Upload tvf's wheel, install it with its extra [reproduce], and run this again.")"""
-)
-FROM_GIT = """subprocess.run([*PIP, f"tvf[reproduce] @ git+{REPOSITORY}"], check=True)"""
+SETUP_CODE = 'if "google.colab" in str(get_ipython()):  # Colab starts without the course\n    '
 
 
 def setup_code(repository: str) -> str:
     """The source of the set-up cell. Without an address, Colab's user is told what to do."""
     if not repository:
-        return SETUP_CODE + FROM_A_WHEEL
-    return f'{SETUP_CODE}REPOSITORY = "{repository}"\n    {FROM_GIT}'
+        return SETUP_CODE + """print("Upload tvf's wheel, and install it with its extra [reproduce].")"""
+    return SETUP_CODE + f'%pip install --quiet "tvf[reproduce] @ git+{repository}"'
 
 
 def badges(repository: str, notebook: str) -> str:

@@ -2,11 +2,10 @@
 
 import runpy
 import shutil
-import subprocess
-from importlib import util
 from types import SimpleNamespace
 
 import pytest
+from IPython.core.inputtransformer2 import TransformerManager
 from support import ROOT
 
 from tvf.errors import TvfError
@@ -32,20 +31,15 @@ def test_the_badges_and_colabs_address_follow_the_one_setting(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("variable", "installs"),
+    ("module", "installs"),
     [
-        ("UNRELATED", []),
-        ("COLAB_RELEASE_TAG", ["tvf[reproduce] @ git+https://github.com/a/b"]),
-        ("BINDER_LAUNCH_HOST", ["--no-deps", "clone", "pyclarity==0.9.*"]),
+        ("ipykernel.zmqshell", []),
+        ("google.colab._shell", [("pip", 'install --quiet "tvf[reproduce] @ git+https://github.com/a/b"')]),
     ],
 )
-def test_the_set_up_cell_installs_only_where_it_is_hosted(variable, installs, monkeypatch):
-    commands, code = [], script.setup_code("https://github.com/a/b")
-    monkeypatch.setattr(subprocess, "run", lambda command, check: commands.extend(command[5:]))
-    monkeypatch.setenv(variable, "1")
-    monkeypatch.setenv("REPO_DIR", "clone")
-    exec(code, {})
-    assert not commands  # tvf is installed
-    monkeypatch.setattr(util, "find_spec", lambda name: None)
-    exec(code, {})
-    assert commands == installs
+def test_the_set_up_cell_installs_only_on_colab(module, installs):
+    magics = []
+    shell = type("Shell", (), {"__module__": module, "run_line_magic": lambda _, *call: magics.append(call)})
+    code = TransformerManager().transform_cell(script.setup_code("https://github.com/a/b"))
+    exec(code, {"get_ipython": shell})
+    assert magics == installs
