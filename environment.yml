@@ -8,6 +8,7 @@ dependencies:
   - pytorch-cpu>=2.9,<2.15
   - charset-normalizer>=3.4,<4
   - filelock>=3.13,<5
+  - h5py>=3.11,<4
   - ipykernel>=6.29,<8
   - ipywidgets>=8.1,<9
   - jinja2>=3.1,<4
@@ -18,6 +19,7 @@ dependencies:
   - mutagen>=1.47,<2
   - numba>=0.61,<0.69
   - numpy>=2,<3
+  - onnx>=1.17,<2
   - onnxruntime>=1.20,<2
   - pandas>=2.2,<4
   - papermill>=2.6,<3

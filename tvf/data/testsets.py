@@ -126,28 +126,30 @@ def write_items(items: Sequence[Item], folder: Path) -> None:
 
 @dataclass(frozen=True)
 class _Drawn(Item):
-    """A pair that a mixer made. Its files round differently on each processor, so its key is of their pools."""
+    """A pair that we made. Its files round differently on each processor, so its key is of their sources."""
 
-    pools: str = ""
+    origin: str = ""
 
     def key(self) -> str:
-        return key_of(self.pools, self.name)
+        return key_of(self.origin, self.name)
+
+
+def stored_item(name: str, origin: str, clean: np.ndarray, noisy: np.ndarray, rate: int) -> Item:
+    """Two sounds as files to score. `origin` is a key of all that decides them, apart from the name."""
+    folder = data_folder() / "decoded" / f"pairs-{origin}"
+    item = _Drawn(name, folder / f"{name}-clean.flac", folder / f"{name}-noisy.flac", origin=origin)
+    for path, audio in ((item.clean, clean), (item.noisy, noisy)):
+        with atomic(path) as temporary:
+            soundfile.write(temporary, audio, rate, "PCM_24", format="FLAC")
+    return item
 
 
 def validation_items(pools: Pools, count: int) -> list[Item]:
     """Held-out speech with a room tone, in held-out recorded noise at 5 to 20 dB, as files to score like a test."""
     mixer = RoomMixer(pools, 2.5, seed=5, synthetic_noise=False, snrs_db=(5, 10, 15, 20), room_tone=True)
-    items: list[Item] = []
-    sources = key_of(pools.speech.key, pools.noise.key)
-    folder = data_folder() / "decoded" / f"validation-{sources}"
-    for number in range(count):
-        name = f"{number:03}"
-        item = _Drawn(name, folder / f"{name}-clean.flac", folder / f"{name}-noisy.flac", pools=sources)
-        for path, audio in zip((item.noisy, item.clean), mixer.example(number)):
-            with atomic(path) as temporary:
-                soundfile.write(temporary, audio, SAMPLE_RATE, "PCM_24", format="FLAC")
-        items.append(item)
-    return items
+    origin = key_of(pools.speech.key, pools.noise.key)
+    examples = enumerate(map(mixer.example, range(count)))
+    return [stored_item(f"{n:03}", origin, clean, noisy, SAMPLE_RATE) for n, (noisy, clean) in examples]
 
 
 def active_rms(speech: np.ndarray) -> float:
@@ -205,8 +207,6 @@ class Remix(Item):
         }
         return clean * scales[self.reading.level], mixture * scales[self.reading.level]
 
-    is_16k = False  # the readings are of a test at 48 kHz
-
     def key(self) -> str:
         lent = self.lender and self.lender.key()
         return key_of(super().key(), self.reading.active, self.reading.level, lent)
@@ -227,7 +227,8 @@ def _in_speech_band(audio: np.ndarray) -> np.ndarray:
     return soxr.resample(soxr.resample(audio, SAMPLE_RATE, SPEECH_RATE), SPEECH_RATE, SAMPLE_RATE)
 
 
-def _at_usual_level(speech: np.ndarray) -> np.ndarray:
+def at_usual_level(speech: np.ndarray) -> np.ndarray:
+    """The same sound, at the level of the speech in training."""
     return speech * (10 ** (SPEECH_DBFS / 20) / rms(speech))
 
 
@@ -252,7 +253,7 @@ class Mixture(Item):
         return np.resize(noise[start : start + length], length)
 
     def read(self) -> tuple[np.ndarray, np.ndarray]:
-        clean = _at_usual_level(read_mono(self.clean))
+        clean = at_usual_level(read_mono(self.clean))
         if self.tone_db is not None:
             tone = coloured(np.random.default_rng(int(1e6 * self.place)), len(clean))
             clean = at_snr(clean, tone, -self.tone_db)
@@ -263,7 +264,7 @@ class Mixture(Item):
         return self.tone_db is None and _is_16k(self.clean)
 
     def noisy_16k(self) -> np.ndarray:
-        clean = _at_usual_level(_own_samples(self.clean).mean(axis=1))
+        clean = at_usual_level(_own_samples(self.clean).mean(axis=1))
         noise = self.noise(len(clean) * SAMPLE_RATE // SPEECH_RATE, narrow=False)
         return at_snr(clean, soxr.resample(noise, SAMPLE_RATE, SPEECH_RATE), self.snr_db or 0)
 
@@ -308,7 +309,7 @@ def _seconds(path: Path) -> float:
         return len(read_mono(path)) / SAMPLE_RATE
 
 
-def _utterances(clips: list[Clip], count: int, rng: np.random.Generator) -> list[Path]:
+def utterances(clips: list[Clip], count: int, rng: np.random.Generator) -> list[Path]:
     """Whole utterances of a modest length, from each speaker in turn. They repeat only if they run out."""
     by_speaker = defaultdict(list)
     chosen: list[Path] = []
@@ -336,13 +337,13 @@ def mixtures(
         return []
     rng = np.random.default_rng(seed)
     noises = unseen_clips(noise, "noise")
-    utterances = _utterances(unseen_clips(speech, "speech"), count, rng)
+    spoken = utterances(unseen_clips(speech, "speech"), count, rng)
     items = []
     for number, index in enumerate(rng.permutation(count)):
         turn, ratio = divmod(number, len(snrs_db))
         recording = noises[turn % len(noises)].path
         name = f"{number:03}_{recording.stem[:20]}_{snrs_db[ratio]:+g}"
-        items.append(Mixture(name, utterances[index], recording, snrs_db[ratio], round(rng.random(), 6)))
+        items.append(Mixture(name, spoken[index], recording, snrs_db[ratio], round(rng.random(), 6)))
     return items
 
 
@@ -355,7 +356,7 @@ def typing_items(speech: Sequence[str], strokes: Sequence[str], count: int, seed
     for clip in unseen_clips(strokes, "impacts"):
         keyboards[clip.path.stem.split("_")[0]].append(clip.path)
     items = []
-    for number, utterance in enumerate(_utterances(unseen_clips(speech, "speech"), count, rng)):
+    for number, utterance in enumerate(utterances(unseen_clips(speech, "speech"), count, rng)):
         turn, ratio = divmod(number, len(TYPING_SNRS_DB))
         keyboard = sorted(keyboards)[turn % len(keyboards)]
         keys = tuple(keyboards[keyboard])

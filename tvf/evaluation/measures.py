@@ -15,6 +15,7 @@ import numpy as np
 from clarity.utils.audiogram import Audiogram
 
 from tvf.data.download import model_file
+from tvf.data.pools import rms
 from tvf.errors import TvfError, naming, require, suggestion
 from tvf.evaluation import mos
 from tvf.evaluation.metrics import WIDEBAND, wideband
@@ -151,6 +152,11 @@ def word_measures(listeners: Listeners) -> list[Measure]:
     return found
 
 
+def level_db(clean: np.ndarray, output: np.ndarray) -> float:
+    """The output's level over the reference's. It shows how much is lost of a sound that should be kept."""
+    return float(20 * np.log10(rms(output) / rms(clean)))
+
+
 def _each(metric: Metric, clean: np.ndarray, outputs: list[np.ndarray]) -> Scores:
     return [{metric.name: resolve_name(metric.function)(clean, output)} for output in outputs]
 
@@ -185,7 +191,7 @@ def chosen_measures(
     for kind, names, allowed in (("metric", metrics, list(known)), ("protocol", protocols, PROTOCOLS)):
         if unknown := [name for name in names if name not in allowed]:
             raise TvfError(f"unknown {kind} '{unknown[0]}'; {suggestion(unknown[0], allowed)}")
-    chosen = [known[name] for name in metrics] or [metric for metric in METRICS if not metric.extra]
+    chosen = [known[name] for name in metrics] or [metric for metric in METRICS if metric.usual]
     for extra in {metric.extra for metric in chosen} - {""}:
         require(extra)
     given = {"audiograms": audiograms, "protocols": protocols, **others}

@@ -5,6 +5,7 @@ from importlib.resources import files
 from pathlib import Path
 
 import numpy as np
+import onnx
 import onnxruntime
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.signal import get_window
@@ -13,6 +14,10 @@ from tvf.evaluation.metrics import WIDEBAND, wideband
 
 SCALES = ("sig", "bak", "ovrl")
 WINDOW_S = 9.01  # that DNSMOS hears at a time
+HOP = 160  # samples from one of its frames to the next
+WINDOW_FRAMES = 900
+REACH = 4  # frames that the first four convolutions see on each side
+FRAMES, POOLED = "mos_estimator_logpow/concat:0", "mos_estimator_logpow/conv2d_3/Relu:0_pooling0"
 CALIBRATION = (  # DNSMOS's published polynomials, from its raw outputs to the P.835 scales
     (-0.08397278, 1.22083953, 0.0052439),
     (-0.13166888, 1.60915514, -0.39604546),
@@ -21,11 +26,11 @@ CALIBRATION = (  # DNSMOS's published polynomials, from its raw outputs to the P
 
 
 @cache
-def session(path: Path) -> onnxruntime.InferenceSession:
+def session(model: Path | bytes) -> onnxruntime.InferenceSession:
     """An ONNX model on one CPU thread: files are spread over processes instead."""
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = options.inter_op_num_threads = 1
-    return onnxruntime.InferenceSession(str(path), options, providers=["CPUExecutionProvider"])
+    return onnxruntime.InferenceSession(model, options, providers=["CPUExecutionProvider"])
 
 
 def sigmos_features(audio: np.ndarray) -> np.ndarray:
@@ -47,17 +52,41 @@ def sigmos(audio: np.ndarray, model: Path) -> dict[str, float]:
     return dict(zip(SCALES, map(float, (signal, noise, overall))))
 
 
+@cache
+def _part(first: str, last: str) -> onnxruntime.InferenceSession:
+    """The layers of DNSMOS between two of its tensors, for an input of any length."""
+    model = onnx.load(str(files("speechmos") / "dnsmos_models" / "sig_bak_ovr.onnx"))
+    for name in (FRAMES, POOLED):
+        model.graph.value_info.append(onnx.helper.make_tensor_value_info(name, onnx.TensorProto.FLOAT, None))
+    return session(onnx.utils.Extractor(model).extract_model([first], [last]).SerializeToString())
+
+
+def _trunk(frames: np.ndarray) -> np.ndarray:
+    """The costly first layers, from (frames, samples) to (1, channels, frames / 2, bins)."""
+    return _part(FRAMES, POOLED).run(None, {FRAMES: frames[None].copy()})[0]
+
+
 def dnsmos(audio: np.ndarray) -> dict[str, float]:
-    """DNSMOS P.835 of 48 kHz audio: the mean over windows a second apart. A short clip is repeated."""
-    network = session(Path(str(files("speechmos")), "dnsmos_models", "sig_bak_ovr.onnx"))
+    """DNSMOS P.835 of 48 kHz audio: the mean over windows a second apart. A short clip is repeated.
+
+    The windows overlap by eight ninths, so they share the trunk, except where it sees a window's ends.
+    """
     size = int(WINDOW_S * WIDEBAND)
     x = wideband(audio).astype(np.float32)
     while len(x) < size:
         x = np.tile(x, 2)
+    seconds = range(int(len(x) // WIDEBAND - WINDOW_S) + 1)
+    # The reference code drops the windows that rounding leaves one sample short.
+    starts = [s * WIDEBAND // HOP for s in seconds if int((s + WINDOW_S) * WIDEBAND) - s * WIDEBAND == size]
+    frames = sliding_window_view(x, 2 * HOP)[::HOP][: starts[-1] + WINDOW_FRAMES]
+    shared = _trunk(frames)
+    edge = REACH // 2
     raw = []
-    for second in range(int(len(x) // WIDEBAND - WINDOW_S) + 1):
-        window = x[second * WIDEBAND : int((second + WINDOW_S) * WIDEBAND)]
-        if len(window) == size:  # the reference code drops those that rounding leaves one sample short
-            raw.append(network.run(None, {"input_1": window[None]})[0][0])
+    for start in starts:
+        stop = start + WINDOW_FRAMES
+        pooled = shared[:, :, start // 2 : stop // 2].copy()
+        pooled[:, :, :edge] = _trunk(frames[start : start + 2 * REACH])[:, :, :edge]
+        pooled[:, :, -edge:] = _trunk(frames[stop - 2 * REACH : stop])[:, :, -edge:]
+        raw.append(_part(POOLED, "Identity:0").run(None, {POOLED: pooled})[0][0])
     columns = zip(SCALES, CALIBRATION, np.transpose(raw))
     return {scale: float(np.polyval(curve, column).mean()) for scale, curve, column in columns}

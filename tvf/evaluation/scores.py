@@ -45,7 +45,8 @@ class Metric:
     group: str = ""  # what --metric calls it, if it is computed together with another
     columns: tuple[str, ...] = ()  # how the names of its columns begin, if not with its own name
     needs_clean: bool = True
-    extra: str = ""  # the optional packages that it needs; if any, it is computed only when asked for
+    usual: bool = True  # if not, it is computed only when asked for
+    extra: str = ""  # the optional packages that it needs
 
     @property
     def option(self) -> str:
@@ -77,8 +78,10 @@ METRICS = (
         repeatable_to=15.0,  # a close call between two words may go the other way
         tests=(),
         builder="tvf.evaluation.measures:word_measures",
+        usual=False,
         extra="words",
     ),
+    Metric("level", "Level (dB)", "tvf.evaluation.measures:level_db", decimals=1, tests=(), usual=False),
 )
 DEFAULT_RECOGNISER = "openai/whisper-base"
 

@@ -193,8 +193,8 @@ def open_audio(path: Path, report: Report | None = None, *, repeatable: bool = F
         yield like
 
 
-def read_mono(path: Path, longest_s: float = np.inf) -> np.ndarray:
-    """A whole file as float32 at 48 kHz, its channels averaged. Refuses one longer than `longest_s`."""
+def read_mono(path: Path, longest_s: float = np.inf, rate: int = SAMPLE_RATE) -> np.ndarray:
+    """A whole file as float32 at this rate, its channels averaged. Refuses one longer than `longest_s`."""
     pieces = [np.empty(0, np.float32)]
     count = 0
     with naming(path), open_audio(path, repeatable=True) as recording:
@@ -204,7 +204,7 @@ def read_mono(path: Path, longest_s: float = np.inf) -> np.ndarray:
             if count > longest_s * recording.rate:
                 raise TvfError(f"too long: the limit is {longest_s:g} s")
     audio = np.concatenate(pieces)
-    return audio if recording.rate == SAMPLE_RATE else soxr.resample(audio, recording.rate, SAMPLE_RATE)
+    return audio if recording.rate == rate else soxr.resample(audio, recording.rate, rate)
 
 
 # On a pipe both libraries wait for full buffers, and live sound must move as soon as it is there.

@@ -25,7 +25,7 @@ from tvf.project import origin
 from tvf.study.results import read_record
 from tvf.study.retraining import Retraining
 from tvf.study.runs import ablations, install, repeats, run_name, runs, weight_name, weights_file
-from tvf.study.settings import HARD_SNRS_DB, TONES_DB, Material, Profile
+from tvf.study.settings import HARD_SNRS_DB, KEPT_SETS, TONES_DB, Material, Profile
 
 
 def alpha_name(alpha: float) -> str:
@@ -94,6 +94,12 @@ class Experiments:
         own = STANDARD[listener].levels
         return max(self.profile.listeners, key=lambda name: np.abs(STANDARD[name].levels - own).sum())
 
+    def _kept(self, side: str, baselines: Iterable[str]) -> Iterator[Request]:
+        for test, metrics in KEPT_SETS.items():
+            if self.profile.kept_clips and test.startswith(side):
+                rows = [*self._with_baselines(baselines), *self.models(self.profile.models)]
+                yield Request(test, rows, measures.chosen_measures(metrics))
+
     def comparisons(self) -> Iterator[Request]:
         """The main tables. The readings of the hard test come first, before any model of ours meets it."""
         profile = self.profile
@@ -114,6 +120,7 @@ class Experiments:
         if not profile.everyday_clips:
             return
         yield Request("everyday", self.compared("everyday"), [*_usual("everyday"), calibrated])
+        yield from self._kept("kept", BASELINES)
         halves = [self.model(name, 0.5, f"{name}_half") for name in profile.half_strength]
         yield Request("everyday", halves, [*_usual("dev"), calibrated])
         if profile.recognisers:
@@ -150,6 +157,7 @@ class Experiments:
             rows = [*self._with_baselines(SMALL_BASELINES), *self.models(profile.models)]
             yield Request("dev", rows, [*_usual("dev"), hearing_measure("moderate", "calibrated")])
             yield Request("typing", rows, _usual("dev"))
+        yield from self._kept("dev", ())
         if profile.dev_clips:
             rows = [UNPROCESSED, *self.models([*self.recipes, *profile.probes])]
             yield Request("dev", rows, _usual("dev"))
@@ -171,7 +179,7 @@ class Experiments:
                     names.update(seeds)
                     if self.model(run).identity != system.identity:  # a rival won, so this is a further seed
                         names.add(run)
-            if request.test != "everyday":
+            if request.test in TESTS:
                 yield request._replace(systems=self.models(sorted(names)), files=self.tests.small_subset)
 
     def work(self, requests: Iterable[Request] | None = None) -> dict[str, list[tuple[Item, list[Task]]]]:

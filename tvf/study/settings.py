@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
 
-from tvf.data import testsets
+from tvf.data import kept, testsets
 from tvf.data.corpora import load_pools
 from tvf.data.download import download_all, known_names, location, select
 from tvf.data.testsets import READINGS, TESTS, Item, mixtures, remixed, subset
@@ -19,11 +19,20 @@ from tvf.training.recipe import RECORDINGS, Recipe, parsed, read_settings
 
 HARD_SNRS_DB = {test: snr_db for test, snr_db in TESTS.items() if snr_db is not None}
 TONES_DB = {"tone_none": None, "tone_35": -35.0, "tone_25": -25.0}  # of a room tone in the clean speech
+KEPT_SETS = {  # the sets with nothing to remove, with their metrics: three tests, and four for validation
+    "kept_room": ("level", "estoi"),
+    "kept_music": ("level",),
+    "kept_clean": ("pesq",),
+    "dev_room": ("level", "estoi"),
+    "dev_music": ("level",),
+    "dev_singing": ("level",),
+    "dev_clean": ("pesq",),
+}
 REQUIRED = {"out", "test", "seeds", "loss_weights", "alphas", "ablation_clips", "jobs", "speech", "noise"}
 REQUIRED |= {"narrow_noise", "everyday_speech", "everyday_noise", "dev_speech", "dev_noise"}
 NEEDS = {  # what a setting cannot do without
-    "dev_clips": ("rivals", "probes", "variants", "typing_clips"),
-    "everyday_clips": ("recognisers", "half_strength", "listeners"),
+    "dev_clips": ("rivals", "probes", "variants", "typing_clips", "kept_clips"),
+    "everyday_clips": ("recognisers", "half_strength", "listeners", "kept_clips"),
     "typing_noise": ("typing_clips",),
 }
 Names = tuple[str, ...]
@@ -56,6 +65,9 @@ class Profile:
     dev_clips: int = 0
     typing_noise: Names = ("impacts",)
     typing_clips: int = 0
+    kept_clips: int = 0
+    kept_room: str = "surrey-room-a"
+    kept_music: Names = ("technologist",)
     half_strength: Names = ()
     recognisers: Names = ()
     transcribed_clips: int = 120
@@ -93,6 +105,8 @@ class Profile:
         named += self.everyday_speech + self.everyday_noise if self.everyday_clips else ()
         named += self.dev_speech + self.dev_noise if self.dev_clips else ()
         named += self.typing_noise if self.typing_clips else ()
+        if self.kept_clips:
+            named += [self.kept_room, *self.kept_music, Recipe.music, Recipe.singing]
         used = self.lineage(*self.models, *self.rivals, *self.probes, *self.variants, self.ablation_base)
         for recipe in (self.recipes[name] for name in used):
             named += [getattr(recipe, role) for share, role in RECORDINGS.items() if getattr(recipe, share)]
@@ -182,6 +196,17 @@ class Material(dict[str, list[Item]]):
         count = min(len(self.subset), self.profile.small_subset or len(self.subset))
         return subset(self["standard"], count, self.profile.seed)
 
+    def _kept(self, name: str, profile: Profile, seed: int) -> list[Item]:
+        tested = name.startswith("kept")
+        speech = profile.everyday_speech if tested else profile.dev_speech
+        if name.endswith("clean"):
+            return kept.clean_items(speech, profile.kept_clips, seed)
+        if name.endswith("room"):
+            return kept.room_items(speech, profile.kept_room if tested else "", profile.kept_clips, seed)
+        if name.endswith("music"):
+            return kept.excerpts(profile.kept_music if tested else [Recipe.music], "music")
+        return kept.excerpts([Recipe.singing], "singing")
+
     def _build(self, name: str, profile: Profile, seed: int) -> Iterable[Item]:
         if name == "standard":
             return testsets.load_tests(profile.test)["standard"]
@@ -193,6 +218,8 @@ class Material(dict[str, list[Item]]):
             return mixtures(profile.dev_speech, profile.dev_noise, profile.dev_clips, seed)
         if name == "typing":
             return testsets.typing_items(profile.dev_speech, profile.typing_noise, profile.typing_clips, seed)
+        if name in KEPT_SETS:
+            return self._kept(name, profile, seed)
         if name in TONES_DB:
             plain = mixtures(profile.speech, profile.dev_noise, profile.dev_clips, seed, (5, 10, 15, 20))
             return [replace(item, tone_db=TONES_DB[name]) for item in plain]
