@@ -26,8 +26,8 @@ from tvf.device import C_FAMILIES, cortex
 from tvf.errors import TvfError, require, suggestion
 from tvf.files import file_digest
 from tvf.filters.bands import FRAME, SAMPLE_RATE, SECTIONS
+from tvf.models.architecture import RAMP
 from tvf.models.weights import DEFAULT_MODEL, ModelName, read_weights
-from tvf.runtime.plus import PART
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -259,8 +259,9 @@ def late(model: ModelName) -> Iterator[str]:
     if not getattr(read_weights(model).architecture, "live", False):
         raise TvfError(f"{model} is not a live model, so it has no tvf_control")
     # The filter takes up gains at the next quarter of a frame, so the middle of a quarter stands for all of it.
-    delays = range(0, FRAME + 1, PART)
-    schedules = [cortex.Schedule("tvf_filter", PART // 2, max(delay - PART // 2, 0)) for delay in delays]
+    part = FRAME // len(RAMP)
+    delays = range(0, FRAME + 1, part)
+    schedules = [cortex.Schedule("tvf_filter", part // 2, max(delay - part // 2, 0)) for delay in delays]
     labels = ["Unprocessed", *(f"{1e3 * delay / SAMPLE_RATE:.1f} ms" for delay in delays)]
     items = mixtures(["librispeech-dev"], ["berlin", "blanket", "ambient"], 30)
     scores: dict[str, list[list[float]]] = {label: [] for label in labels}

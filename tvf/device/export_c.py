@@ -147,7 +147,10 @@ def uses_doubles(family: str, single: bool) -> bool:
 
 def c_header(family: str, sizes: dict[str, int], single: bool) -> str:
     """The text of `tvf.h`, with room for the state of a model of these sizes."""
-    fixed = _named(bands, "SAMPLE_RATE FRAME") | {"FEATURES": spec.FEATURES, "PART": plus.PART}
+    fixed = _named(bands, "SAMPLE_RATE FRAME") | {
+        "FEATURES": spec.FEATURES,
+        "PART": bands.FRAME // len(spec.RAMP),
+    }
     defines = _defines(fixed | sizes | {"SINGLE": int(not uses_doubles(family, single))}, "TVF_")
     return Template(_asset("c/header.h")).substitute(sizes=defines, state=_asset(f"c/{family}.h"))
 

@@ -63,7 +63,7 @@ class Tracer(Line):
     ) -> None:
         super().__init__(load_engine(model), channels, True, limit_db)
         self.alpha = checked_alpha(alpha)
-        self.reach = self.engine.block + self.engine.ahead if self.engine.block > FRAME else 0
+        self.reach = self.engine.reach
         self._skipped = 0
         self._traces: list[np.ndarray] = []
 
@@ -84,7 +84,7 @@ class Tracer(Line):
     def action(self, x: np.ndarray, after: np.ndarray | None = None) -> Action:
         """Hear the excerpt and the samples after it, and keep a record of every decision in the excerpt."""
         engine = self.engine
-        late = self._waiting.shape[1]  # skipped samples that are still to come out
+        late = self._waiting.length  # skipped samples that are still to come out
         y = self._hear(x if after is None else np.r_[x, after], True)[late:]
         trace = np.concatenate([engine.knobs[None][:0], *self._traces])[late // FRAME :]
         gain_db, freq_hz, q = trace[: -(-len(x) // FRAME)].transpose(1, 0, 2)

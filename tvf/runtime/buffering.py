@@ -1,12 +1,12 @@
-"""What lies between a caller's samples and an engine: checks, whole frames, channels and other sample rates.
+"""What lies between a caller's samples and an engine: checks, whole frames and channels.
 
-Inside, sound is float64 (channels, samples) with full scale at 1. Each step takes pieces of any length. It
+Inside, sound is float64 (channels, samples) with full scale at 1. A line takes pieces of any length. It
 returns what is ready, lined up with the input, and the rest with the piece that is marked `final`.
 """
 
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from numbers import Integral, Real
 from tempfile import TemporaryFile
 from typing import IO
@@ -15,18 +15,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tvf.errors import TvfError
-from tvf.filters.bands import FRAME, SAMPLE_RATE
 from tvf.kernels.compiling import compiled
-from tvf.runtime.engine import KNOBS, Engine, Limit, checked_limit, removable
+from tvf.runtime.engine import KNOBS, Engine, Limit, checked_limit
 
 RATES = (8_000, 192_000)
 MAX_CHANNELS = 32
 IMPLAUSIBLE = 16.0  # 24 dB over full scale. A finite sample beyond it is *wild*
 WRONG_SCALE = "lie far outside -1 to 1; if they are on the 16-bit scale, divide them by 32768"
 NO_TRACE = np.empty((0, len(KNOBS), 0))
-IN_MEMORY = 2**24  # bytes of a queue
-SLACK = 64  # samples of padding, which make up for rounding in the two resamplers
-Resampler = Callable[[np.ndarray, bool], np.ndarray]
+IN_MEMORY = 2**25  # bytes of a queue
 
 
 def check_limits(rate: float, channels: int) -> None:
@@ -134,8 +131,44 @@ def repaired(audio: np.ndarray) -> np.ndarray:
     return copy
 
 
+class Queue:
+    """Samples that wait their turn. `studio` can keep a gigabyte waiting, so a long queue goes to disk."""
+
+    def __init__(self, channels: int, silence: int = 0) -> None:
+        self.length = silence
+        self._front = np.zeros((channels, silence))
+        self._files: deque[IO[bytes]] = deque()
+        self._back: list[np.ndarray] = []
+        self._back_bytes = 0
+
+    def put(self, x: np.ndarray) -> None:
+        if self._back_bytes > IN_MEMORY:
+            self._files.append(TemporaryFile())  # noqa: SIM115
+            np.save(self._files[-1], np.hstack(self._back))
+            self._back = []
+            self._back_bytes = 0
+        self._back.append(x)
+        self._back_bytes += x.nbytes
+        self.length += x.shape[1]
+
+    def take(self, count: int, ahead: int = 0) -> np.ndarray:
+        """Up to `count` samples, and then up to `ahead` more, which stay in the queue."""
+        while self._files and self._front.shape[1] < count + ahead:
+            with self._files.popleft() as file:
+                file.seek(0)
+                self._front = np.concatenate([self._front, np.load(file)], axis=1)
+        if self._front.shape[1] < count + ahead:
+            self._front = np.concatenate([self._front, *self._back], axis=1)
+            self._back = []
+            self._back_bytes = 0
+        taken = self._front[:, : count + ahead]
+        self._front = self._front[:, count:]
+        self.length = max(self.length - count, 0)
+        return taken
+
+
 class Line:
-    """An engine at work on some channels at 48 kHz. Linked channels share one state.
+    """An engine at work on some channels, at the engine's rate. Linked channels share one state.
 
     It holds back the samples of an unfinished block, and any after it that the engine must hear first.
     """
@@ -144,31 +177,31 @@ class Line:
         self.engine = engine
         self.channels = channels
         self.limit_db = checked_limit(limit_db)
+        self.latency = engine.block - 1  # the most samples that a causal engine holds back
         sizes = [channels] if checked_flag("link", link) else [1] * channels
         self.states = [engine.new_state(size) for size in sizes]
-        self._waiting = np.empty((channels, 0))
-
-    def _ready(self, x: np.ndarray, final: bool) -> tuple[np.ndarray, int]:
-        """All that has arrived, and how many of those samples can be denoised now."""
-        x = np.concatenate([self._waiting, x], axis=1) if self._waiting.size else x
-        block = self.engine.block
-        ready = x.shape[1] if final else max(x.shape[1] - self.engine.ahead, 0) // block * block
-        self._waiting = x[:, ready:]
-        return x, ready
+        self._waiting = Queue(channels)
 
     def process(self, x: np.ndarray, alpha: float, final: bool = False) -> np.ndarray:
         """Denoise what can be denoised so far."""
         if self.engine.ahead:
             return np.concatenate([x[:, :0], *self.pieces(x, alpha, final)], axis=1)
-        x, ready = self._ready(x, final)
-        return self._run(x[:, :ready], ready, alpha)
+        self._waiting.put(x)
+        ready = self._waiting.length - (0 if final else self._waiting.length % self.engine.block)
+        return self._run(self._waiting.take(ready), ready, alpha)
 
     def pieces(self, x: np.ndarray, alpha: float, final: bool) -> Iterator[np.ndarray]:
         """The same, but an engine that looks ahead gives one block at a time."""
-        x, ready = self._ready(x, final)
-        size = self.engine.block if self.engine.ahead else ready or 1
-        for start in range(0, ready, size):
-            yield self._run(x[:, start : start + size + self.engine.ahead], min(size, ready - start), alpha)
+        engine = self.engine
+        if not engine.ahead:
+            yield self.process(x, alpha, final)
+            return
+        self._waiting.put(x)
+        for rows, state in zip(np.split(x, len(self.states)), self.states):
+            undecided = engine.listen(rows, state, final)
+        while self._waiting.length > (0 if final else undecided + engine.block + engine.ahead):
+            length = min(engine.block, self._waiting.length)
+            yield self._run(self._waiting.take(length, engine.ahead), length, alpha)
 
     def _run(self, x: np.ndarray, length: int, alpha: float) -> np.ndarray:
         if len(self.states) == 1:
@@ -177,98 +210,3 @@ class Line:
         for c, state in enumerate(self.states):
             y[c] = self.engine.run(x[c : c + 1], state, alpha, self.limit_db, NO_TRACE)
         return y
-
-
-class Queue:
-    """Samples that wait their turn. `studio` can keep a gigabyte waiting, so a long queue goes to disk."""
-
-    def __init__(self, channels: int, silence: int = 0) -> None:
-        self.taken = 0
-        self._front = np.zeros((channels, silence))
-        self._files: deque[IO[bytes]] = deque()
-
-    def put(self, x: np.ndarray) -> None:
-        if self._files or self._front.nbytes > IN_MEMORY:
-            self._files.append(TemporaryFile())  # noqa: SIM115
-            np.save(self._files[-1], x)
-        else:
-            self._front = np.concatenate([self._front, x], axis=1)
-
-    def take(self, count: int) -> np.ndarray:
-        while self._files and self._front.shape[1] < count:
-            with self._files.popleft() as file:
-                file.seek(0)
-                self._front = np.concatenate([self._front, np.load(file)], axis=1)
-        self.taken += count
-        taken, self._front = self._front[:, :count], self._front[:, count:]
-        return taken
-
-
-class _Bypass:
-    """The share of the input that goes round the resamplers, which lose the top of the band.
-
-    That is all of it at alpha 0, and as much as a limit calls for. It is taken out at 48 kHz and put back
-    later at the caller's rate. Both must see the same share of the same moment, so it is a curve over time.
-    """
-
-    def __init__(self, channels: int, rate: float) -> None:
-        self.inside, self.outside = Queue(channels), Queue(channels)
-        self.rate = rate
-        self._times_s: list[float] = []
-        self._shares: list[float] = []
-
-    def take_out(self, count: int, share: float) -> np.ndarray:
-        """The next samples at 48 kHz, whose share glides to this one over a frame."""
-        now_s = self.inside.taken / SAMPLE_RATE
-        if not self._shares:
-            self._times_s, self._shares = [now_s], [share]
-        elif share != self._shares[-1]:
-            past = np.searchsorted(self._times_s, now_s)
-            self._shares[past:] = [float(np.interp(now_s, self._times_s, self._shares)), share]
-            self._times_s[past:] = [now_s, now_s + FRAME / SAMPLE_RATE]
-        while len(self._shares) > 1 and self._times_s[1] <= self.outside.taken / self.rate:
-            del self._times_s[0], self._shares[0]
-        return self.share_of(self.inside, count, SAMPLE_RATE)
-
-    def share_of(self, queue: Queue, count: int, rate: float) -> np.ndarray:
-        """The share of the next samples of either queue."""
-        if len(self._shares) == 1:
-            return self._shares[0] * queue.take(count)
-        times_s = np.arange(queue.taken, queue.taken + count) / rate
-        return np.interp(times_s, self._times_s, self._shares) * queue.take(count)
-
-
-class Resampling:
-    """The way `up` to a line's 48 kHz, and back `down`. With no `bypass`, alpha is 1 and there is no limit.
-
-    A resampler rings on a step, and a sound with a DC offset opens with one. So for a model that removes
-    offsets, the first sample is taken from all that goes up.
-    """
-
-    def __init__(self, line: Line, rate: float, resampler: Callable[..., Resampler], bypass: bool) -> None:
-        self._line = line
-        self._up = resampler(rate, SAMPLE_RATE, line.channels)
-        self._down = resampler(SAMPLE_RATE, rate, line.channels)
-        self._bypass = _Bypass(line.channels, rate) if bypass else None
-        self._opening: np.ndarray | None = None
-        self._owed = 0
-
-    def up(self, x: np.ndarray, final: bool) -> np.ndarray:
-        self._owed += x.shape[1]
-        if self._opening is None and x.size and self._line.engine.architecture.remove_offset:
-            self._opening = x[:, :1].copy()
-        level = x if self._opening is None else x - self._opening
-        inside = self._up(np.pad(level, ((0, 0), (0, SLACK))) if final else level, final)
-        if self._bypass:
-            self._bypass.outside.put(x)
-            self._bypass.inside.put(inside)
-        return inside
-
-    def down(self, y: np.ndarray, alpha: float, final: bool) -> np.ndarray:
-        if not y.size and not final:
-            return y
-        if bypass := self._bypass:
-            y = y - bypass.take_out(y.shape[1], 1 - alpha * removable(self._line.limit_db))
-        y = self._down(y, final)[:, : self._owed]
-        self._owed -= y.shape[1]
-        return y + bypass.share_of(bypass.outside, y.shape[1], bypass.rate) if bypass else y

@@ -247,15 +247,15 @@ class Analysis(NamedTuple):
     """How a window of sound becomes features: each band's energy, against five trackers."""
 
     tables: np.ndarray  # of the FFT
-    edges: np.ndarray  # the bins that bound the bands
+    edges: np.ndarray  # of the bands, in bins. Bin k reaches from k to k + 1
     rates: np.ndarray  # (trackers, 2): the share of the gap that is closed, going up and going down
     recovering: np.ndarray  # (trackers,): whether the recent minimum holds it up
     limit: float  # on the size of a feature
 
 
-def analysis_of(shape: spec.Architecture, window: np.ndarray) -> Analysis:
+def analysis_of(shape: spec.Architecture, taper: np.ndarray, edges: np.ndarray) -> Analysis:
     tracking = spec.tracker_rates(shape), spec.recovering(shape), float(shape.feature_limit or math.inf)
-    return Analysis(fft_tables(window), spec.analysis_edges(shape), *tracking)
+    return Analysis(fft_tables(taper), edges, *tracking)
 
 
 class Trackers(NamedTuple):
@@ -280,11 +280,13 @@ def measure(power: np.ndarray, analysis: Analysis, trackers: Trackers, features:
     energy = np.empty(len(least))
     total = spec.BAND_FLOOR
     for b in range(len(energy)):
-        band = 0.0
-        for k in range(analysis.edges[b], analysis.edges[b + 1]):
+        low, high = analysis.edges[b], analysis.edges[b + 1]
+        first, last = int(low), int(high)
+        band = (first - low) * power[np.uintp(first)]
+        for k in range(first, last):
             band += power[np.uintp(k)]
-        energy[b] = band
-        total += band
+        energy[b] = band + (high - last) * power[np.uintp(last)]
+        total += energy[b]
     for b in range(len(energy)):
         energy[b] = math.log(np.float32(energy[b] + spec.RELATIVE_FLOOR * total))
     level = math.log(total) - spec.FEATURE_OFFSET / spec.FEATURE_SCALE

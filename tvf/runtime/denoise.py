@@ -4,20 +4,19 @@ import warnings
 from collections.abc import Iterable, Iterator
 
 import numpy as np
-import soxr
 from numpy.typing import ArrayLike
 
 from tvf.errors import TvfError
-from tvf.filters.bands import FRAME, SAMPLE_RATE
 from tvf.media.formats import Recording, Report, limited
 from tvf.models.weights import DEFAULT_MODEL, ModelName
 from tvf.runtime import buffering
 from tvf.runtime.alpha import checked_alpha
-from tvf.runtime.buffering import MAX_CHANNELS, Line, Queue, Resampler, Resampling, check_limits
+from tvf.runtime.buffering import MAX_CHANNELS, Queue, check_limits
 from tvf.runtime.engine import checked_limit, engine_for_files
+from tvf.runtime.resampling import line_at
 
 CHUNK = 65_536  # samples of an array that go in at a time
-PORTION = 2**18  # samples of all channels that come out at a time, at 48 kHz
+PORTION = 2**18  # samples of all channels that come out at a time
 
 
 def check_options(
@@ -29,31 +28,6 @@ def check_options(
     if residual and engine.passes == 1:
         cause = "shifts the phase of the speech that it keeps, which would leak into the residual"
         raise TvfError(f"'{model}' {cause}; use --residual with --model studio")
-
-
-def block_resampler(rate: float, new_rate: float, channels: int) -> Resampler:
-    """soxr, which is fast, and holds sound back for up to hundreds of milliseconds."""
-    streams = [soxr.ResampleStream(rate, new_rate, 1, "float64") for _ in range(channels)]
-    return lambda x, final: np.stack([stream.resample_chunk(row, final) for stream, row in zip(streams, x)])
-
-
-def _gathered(blocks: Iterable[np.ndarray], channels: int, least: int) -> Iterator[np.ndarray]:
-    """Repaired blocks (channels, samples), joined until they hold `least` samples."""
-    guard = buffering.RecordingGuard()
-    held = []
-    count = 0
-    for block in blocks:
-        if block.shape[1:] != (channels,):
-            raise TvfError(f"expected blocks of shape (samples, {channels}), got {block.shape}")
-        held.append(guard.repaired(block.T))
-        count += len(block)
-        if count >= least:
-            held = [np.hstack(held)] if len(held) > 1 else held
-            count = 0
-            yield held.pop()
-    guard.finish()
-    if held:
-        yield np.hstack(held)
 
 
 def denoise_blocks(
@@ -70,28 +44,25 @@ def denoise_blocks(
     """Denoise float blocks (samples, channels) in constant memory. With `residual`, give what was removed."""
     check_limits(rate, channels)
     alpha = checked_alpha(alpha)
-    line = Line(engine_for_files(model, channels > 1 and link, limit_db), channels, link, limit_db)
-    bypass = alpha < 1 or line.limit_db is not None
-    resampling = None if rate == SAMPLE_RATE else Resampling(line, float(rate), block_resampler, bypass)
+    engine = engine_for_files(model, channels > 1 and link, limit_db, float(rate))
+    line = line_at(float(rate), engine, channels, link, limit_db)
+    guard = buffering.RecordingGuard()
     heard = Queue(channels)
-    nothing = np.empty((channels, 0))
-
-    def finished(y: np.ndarray, final: bool) -> np.ndarray:
-        y = resampling.down(y, alpha, final) if resampling else y
-        return np.ascontiguousarray((heard.take(y.shape[1]) - y if residual else y).T)
 
     def denoised(x: np.ndarray, final: bool) -> Iterator[np.ndarray]:
         if residual:
             heard.put(x)
-        for piece in line.pieces(resampling.up(x, final) if resampling else x, alpha, final):
+        for piece in line.pieces(x, alpha, final):
             for start in range(0, piece.shape[1], PORTION // channels):
-                yield finished(piece[:, start : start + PORTION // channels], False)
+                y = piece[:, start : start + PORTION // channels]
+                yield np.ascontiguousarray((heard.take(y.shape[1]) - y if residual else y).T)
 
-    # An engine with long blocks holds sound back anyway, and what waits is copied whenever more arrives.
-    for x in _gathered(blocks, channels, line.engine.block // 8 if line.engine.block > FRAME else 0):
-        yield from denoised(x, False)
-    yield from denoised(nothing, True)
-    yield finished(nothing, True)
+    for block in blocks:
+        if block.shape[1:] != (channels,):
+            raise TvfError(f"expected blocks of shape (samples, {channels}), got {block.shape}")
+        yield from denoised(guard.repaired(block.T), False)
+    guard.finish()
+    yield from denoised(np.empty((channels, 0)), True)
 
 
 def _channels_first(shape: tuple[int, ...], channel_axis: int) -> bool:
@@ -118,8 +89,8 @@ def denoise(
 ) -> np.ndarray:
     """Denoise a whole recording of speech.
 
-    A small network sets an equaliser every 10.7 ms, to cut the bands in which noise dominates. The model
-    works at 48 kHz, and other rates are resampled there and back. For live sound, use `tvf.Stream`.
+    A small network sets an equaliser about every 11 ms, to cut the bands in which noise dominates. It works
+    at the sound's own rate; only `"paper"` is resampled to 48 kHz and back. For live sound, use `tvf.Stream`.
 
     Args:
         audio: Samples of shape `(samples,)` or `(samples, channels)`, with up to 32 channels. They are

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from tvf.errors import TvfError, naming, require
-from tvf.filters.bands import FRAME
+from tvf.filters.bands import FRAME, SAMPLE_RATE
 from tvf.models.architecture import Architecture
 from tvf.models.weights import ModelName, Weights, read_weights, weights_path
 
@@ -40,14 +40,21 @@ class Engine(ABC):
     architecture: Architecture
     kinds: list[str]  # of the stages that the sound passes through
     knobs: np.ndarray  # (KNOBS, stages), in which those that never move are filled in
+    rate: float = SAMPLE_RATE  # in Hz, of the sound that it takes
+    frame = FRAME  # samples between two decisions of the controller
     block = FRAME  # it works on whole blocks of this many samples, but for the last of a sound
     ahead = 0  # if above 0, `run` takes one block and up to this many samples more, and returns the block
+    reach = 0  # samples after a sound that can bear on what is done to it
     passes = 1  # 2 if the sound goes through the stages forward and then backward
     blends = False  # whether alpha mixes the output with the input; if not, alpha scales the gains in dB
 
     def new_state(self, channels: int) -> Any:
         """The state of linked channels that have heard nothing."""
         return None
+
+    def listen(self, x: np.ndarray, state: Any, final: bool) -> int:
+        """Hear the next samples before they are `run`. Returns how many of the newest cannot be run yet."""
+        return 0
 
     @abstractmethod
     def run(self, x: np.ndarray, state: Any, alpha: float, limit: Limit, trace: np.ndarray) -> np.ndarray:
@@ -80,30 +87,32 @@ class PyTorchEngine(Engine):
 
 
 @lru_cache(maxsize=8)
-def _read(path: Path, *stamp: int) -> tuple[Weights, Engine | None]:
+def _read(path: Path, rate: float, *stamp: int) -> tuple[Weights, Engine | None]:
     weights = read_weights(path)
     shape = weights.architecture
-    return weights, resolve_name(shape.kind.engine)(weights) if shape.compiled else None
+    return weights, resolve_name(shape.kind.engine)(weights, rate) if shape.compiled else None
 
 
-def _load(model: ModelName) -> tuple[Weights, Engine | None]:
+def _load(model: ModelName, rate: float) -> tuple[Weights, Engine | None]:
     """A model's weights, and its compiled engine if it has one. A file is read again only once it has changed."""
     path = weights_path(model)
     status = path.stat()
-    return _read(path, status.st_ino, status.st_size, status.st_mtime_ns)
+    return _read(path, rate, status.st_ino, status.st_size, status.st_mtime_ns)
 
 
-def load_engine(model: ModelName) -> Engine:
-    """The compiled engine of a shipped name or a path."""
-    weights, engine = _load(model)
+def load_engine(model: ModelName, rate: float = SAMPLE_RATE) -> Engine:
+    """The compiled engine of a shipped name or a path, at this sample rate unless its family has only one."""
+    weights, engine = _load(model, rate)
     weights.architecture.require_filters()
     assert engine
     return engine
 
 
-def engine_for_files(model: ModelName, link: bool = False, limit_db: Limit = None) -> Engine:
+def engine_for_files(
+    model: ModelName, link: bool = False, limit_db: Limit = None, rate: float = SAMPLE_RATE
+) -> Engine:
     """The compiled engine if the model has one, and otherwise its PyTorch network."""
-    if engine := _load(model)[1]:
+    if engine := _load(model, rate)[1]:
         return engine
     if limit_db is not None:
         raise TvfError(f"'{model}' runs only in PyTorch, where cuts cannot be limited")

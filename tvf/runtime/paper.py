@@ -169,13 +169,13 @@ def _kernel(weights: Weights, name: str, inputs: int) -> np.ndarray:
 
 
 class PaperEngine(Engine):
-    """The engine of `paper`."""
+    """The engine of `paper`. Its network reads the bins of one FFT, so it stays at 48 kHz whatever the `rate`."""
 
     blends = True
     kinds = ["low_shelf", *["peaking"] * (SECTIONS - 2), "high_shelf"]
     knobs = np.zeros((len(KNOBS), SECTIONS))
 
-    def __init__(self, weights: Weights) -> None:
+    def __init__(self, weights: Weights, rate: float = SAMPLE_RATE) -> None:
         self.architecture = weights.architecture
         width = weights.architecture.width
         self.kernels = _kernel(weights, "front.first", 1), _kernel(weights, "front.second", 2)

@@ -12,14 +12,21 @@ from tvf.filters.bands import FRAME, SAMPLE_RATE
 from tvf.filters.graphic import MAX_SECTION_DB, centres_and_q, steering_matrix
 from tvf.kernels import svf
 from tvf.kernels.compiling import call_as, compiled
-from tvf.models.architecture import OFFSET_MEMORY, OFFSET_STILL, RAMP, analysis_window, band_strengths
+from tvf.models.architecture import (
+    OFFSET_MEMORY,
+    RAMP,
+    Architecture,
+    analysis_edges,
+    analysis_window,
+    band_strengths,
+)
 from tvf.models.weights import Weights
 from tvf.runtime import controller as nn
 from tvf.runtime.engine import FREQUENCY, GAIN, KNOBS, QUALITY, Engine, Limit
 
-PART = FRAME // len(RAMP)  # samples between two moves of the coefficients
-FINE_PART = 4  # in a frame where alpha has moved, since that can be far more than the model's own moves
-GLIDE = FRAME // 2  # samples that the broadband gain takes to move
+FINE_PART = 4  # samples between moves of the coefficients after alpha has changed, which can be a large jump
+HIGHEST_SHARE = 0.48  # of the sample rate, at which a section may be centred
+OFFSET_FRAMES = OFFSET_MEMORY // FRAME
 NEPERS = math.log(10) / 20  # in one dB
 POINTS = 8  # at which a limit is held, from one section's centre to the next
 WANTED, START, END = GAIN_ROWS = range(3)  # by band, and by section at the two ends of the frame's ramp
@@ -39,6 +46,7 @@ class Constants(NamedTuple):
     steering: np.ndarray
     tuning: np.ndarray
     q: np.ndarray
+    frame: int
     min_gain: float
     live: bool
     remove_offset: bool
@@ -51,27 +59,29 @@ class State(NamedTuple):
     trackers: nn.Trackers
     memory: np.ndarray  # of the controller's cell
     memories: np.ndarray  # of the band network's runs
-    gains_db: np.ndarray  # (GAIN_ROWS, sections + 1); the last column is the broadband gain
+    gains_db: np.ndarray  # (GAIN_ROWS, sections + 1); the broadband gain follows the sections that are in use
     cascades: np.ndarray  # (channels, groups, svf.ROWS, svf.LANES)
 
 
 @compiled
-def remove_offsets(x: np.ndarray, offsets: np.ndarray, remove: bool) -> np.ndarray:
-    """x (channels, samples) less each channel's running mean, which starts again after digital silence."""
+def remove_offsets(x: np.ndarray, offsets: np.ndarray, frame: int, remove: bool) -> np.ndarray:
+    """x (channels, samples) less each channel's running mean, which starts again after a frame of digital silence."""
     if not remove:
         return x
+    memory = OFFSET_FRAMES * frame
+    share = 1 / memory
     centred = np.empty(x.shape)
     for channel in range(len(x)):
         offset = offsets[channel]
         estimate, previous, repeats, count = offset.estimate, offset.previous, offset.repeats, offset.count
         for t in range(x.shape[1]):
             sample = x[channel, t]
-            if count == OFFSET_MEMORY and sample != previous:  # as nearly always, and with no division
+            if count == memory and sample != previous:  # as nearly always, and with no division
                 repeats = 0
-                estimate = estimate * (1 - 1 / OFFSET_MEMORY) + sample / OFFSET_MEMORY
+                estimate = estimate * (1 - share) + sample * share
             else:
-                repeats = min(repeats + 1, OFFSET_STILL) if count and sample == previous else 0
-                count = 1 if repeats == OFFSET_STILL else min(count + 1, OFFSET_MEMORY)
+                repeats = min(repeats + 1, frame) if count and sample == previous else 0
+                count = 1 if repeats == frame else min(count + 1, memory)
                 estimate = sample if count == 1 else estimate + (sample - estimate) / count
             centred[channel, t] = sample - estimate
             previous = sample
@@ -80,12 +90,12 @@ def remove_offsets(x: np.ndarray, offsets: np.ndarray, remove: bool) -> np.ndarr
 
 
 @compiled
-def _note(x: np.ndarray, start: int, count: int, history: np.ndarray, place: int) -> None:
+def _note(x: np.ndarray, start: int, count: int, history: np.ndarray, place: int, frame: int) -> None:
     """Put `count` samples into the history's last frame, at `place`. Those past the end of x are zeros."""
     for channel in range(len(x)):
-        source, target = x[channel][start:], history[channel][history.shape[1] - FRAME + place :]
+        source, target = x[channel][start:], history[channel][history.shape[1] - frame + place :]
         if place == 0:  # make room first
-            older, newer = history[channel], history[channel][FRAME:]
+            older, newer = history[channel], history[channel][frame:]
             for i in range(len(newer)):
                 older[i] = newer[i]
         for i in range(min(count, len(source))):
@@ -98,7 +108,7 @@ def _listen(fixed: Constants, decay: np.ndarray | None, nearby: np.ndarray | Non
     """Run the controller on the history, and set the gain that each band wants."""
     rows = fixed.rows
     width, context, local = fixed.widths
-    sections = len(fixed.q)
+    sections = len(fixed.strengths)
     features = np.empty((1, state.trackers.trails.size), np.float32)
     power = nn.power_spectrum(state.history, np.intp(0), fixed.analysis.tables)
     nn.measure(power, fixed.analysis, state.trackers, features[0])
@@ -145,7 +155,7 @@ def hold_sections(gains_db: np.ndarray, tuning: np.ndarray, q: np.ndarray, limit
                 detuning = q[k] * (points[i] * points[i] - tuning[k] * tuning[k])
                 width = points[i] * tuning[k] * points[i] * tuning[k]
                 curve[i] *= (detuning * detuning + width * peak) / (detuning * detuning + width / peak)
-        depth_db = -10 * math.log10(min(curve.min(), 1.0)) - scale * gains_db[-1]
+        depth_db = -10 * math.log10(min(curve.min(), 1.0)) - scale * gains_db[len(q)]
         scale = min(1.0, scale * limit_db / depth_db) if depth_db > 0 else scale
     return scale
 
@@ -157,7 +167,7 @@ def _aim(gains_db: np.ndarray, fixed: Constants, alpha: float, limit: Limit) -> 
     floor_db = -math.inf if limit is None else -limit
     for k in range(sections + 1):
         total = 0.0
-        for j in range(sections):
+        for j in range(len(fixed.strengths)):
             total += fixed.steering[k, j] * max(gains_db[WANTED, j], floor_db)
         gains_db[START, k] = gains_db[END, k]
         gains_db[END, k] = total if k == sections else min(max(total, -MAX_SECTION_DB), MAX_SECTION_DB)
@@ -190,31 +200,35 @@ def _run(
     """
     clock = state.clock[0]
     gains_db = state.gains_db
-    centred = remove_offsets(x, state.offsets, fixed.remove_offset)
+    frame = fixed.frame
+    part = frame // len(RAMP)
+    glide = frame // 2  # samples that the broadband gain takes to move
+    broadband_db = gains_db[:, len(fixed.q)]
+    centred = remove_offsets(x, state.offsets, frame, fixed.remove_offset)
     removable = 1.0 if limit is None else 1 - math.exp(-limit * NEPERS)
     y = np.empty(x.shape)
-    flow = np.empty(FRAME, np.float32)
+    flow = np.empty(frame, np.float32)
     t = np.intp(0)
     while t < x.shape[1]:
         place = clock.place
         if place == 0:
             if not fixed.live:
-                _note(centred, t, np.intp(FRAME), state.history, place)
+                _note(centred, t, frame, state.history, place, frame)
             if not fixed.live or clock.alpha >= 0:
                 _listen(fixed, fixed.decay, fixed.nearby, state)
             _aim(gains_db, fixed, alpha, limit)
             for k in range(trace.shape[2]):
-                trace[t // FRAME, GAIN, k] = gains_db[END, k]
+                trace[t // frame, GAIN, k] = gains_db[END, k]
             clock.last_alpha = alpha if clock.alpha < 0 else clock.alpha
             clock.alpha = alpha
-        size = PART if clock.alpha == clock.last_alpha else FINE_PART
-        share = RAMP[place // PART] if size == PART else min((place // size + 1) * size / GLIDE, 1.0)
-        count = min(x.shape[1] - t, FRAME - place if share == 1 else size - place % size)
+        size = part if clock.alpha == clock.last_alpha else FINE_PART
+        share = RAMP[place // part] if size == part else min((place // size + 1) * size / glide, 1.0)
+        count = min(x.shape[1] - t, frame - place if share == 1 else size - place % size)
         if fixed.live:
-            _note(centred, t, count, state.history, place)
+            _note(centred, t, count, state.history, place, frame)
         if place % size == 0:
             _tune(state.cascades, gains_db, share, fixed.tuning, fixed.q)
-        old_gain, gain = math.exp(gains_db[START, -1] * NEPERS), math.exp(gains_db[END, -1] * NEPERS)
+        old_gain, gain = math.exp(broadband_db[START] * NEPERS), math.exp(broadband_db[END] * NEPERS)
         old_cut, cut = removable * clock.last_alpha, removable * clock.alpha
         for c in range(len(x)):
             heard, sound, out = x[c][t:], centred[c][t:], y[c][t:]
@@ -222,13 +236,13 @@ def _run(
                 flow[i] = sound[i]
             svf.run_skewed(flow[:count], state.cascades[c])
             for i in range(count):
-                moved = min(np.int32(place + i + 1) / GLIDE, 1.0)
+                moved = min(np.int32(place + i + 1) * (1 / glide), 1.0)
                 change = flow[i] * (old_gain + (gain - old_gain) * moved) - np.float32(sound[i])
                 out[i] = heard[i] + change - (old_cut + (cut - old_cut) * moved) * (heard[i] - sound[i])
-            if place + count == FRAME:
+            if place + count == frame:
                 svf.flush_tiny(state.cascades[c])
         t += count
-        clock.place = (place + count) % FRAME
+        clock.place = (place + count) % frame
     return y
 
 
@@ -240,12 +254,32 @@ def by_lane(values: np.ndarray) -> np.ndarray:
 
 
 class GraphicEngine(Engine):
-    """An engine whose stages are peaking sections at fixed frequencies, and then a broadband gain."""
+    """An engine whose stages are peaking sections at fixed frequencies, and then a broadband gain.
 
-    def __init__(self, freq_hz: np.ndarray, q: np.ndarray) -> None:
-        self.q = q
-        self.tuning = np.tan(np.pi * freq_hz / SAMPLE_RATE)  # each section's g
-        self.steering = steering_matrix(freq_hz, q)  # from the bands' gains to the stages'
+    The network was trained at 48 kHz, and at any other rate it is given the same task in seconds and hertz.
+    The frame and the window keep their durations, the bands their edges, and the sections their bandwidths.
+    """
+
+    def __init__(self, shape: Architecture, rate: float) -> None:
+        self.architecture = shape
+        self.rate = rate
+        ratio = rate / SAMPLE_RATE
+        self.part = FINE_PART * int(ratio * FRAME / len(RAMP) / FINE_PART + 0.5)  # between moves of the gains
+        self.frame = len(RAMP) * self.part
+        self.offset_memory = OFFSET_FRAMES * self.frame
+        self.window = math.ceil(ratio * shape.window)
+        self.fft_size = 2 ** math.ceil(math.log2(self.window))
+        zoom = self.fft_size / (ratio * shape.window)  # bins for each bin at 48 kHz
+        self.taper_gain = 1 / (ratio * math.sqrt(zoom))  # which keeps each band's energy
+        self.edges = ((analysis_edges(shape) - 0.5) * zoom + 0.5).clip(0, self.fft_size // 2)
+
+        freq_hz, q = centres_and_q(shape.sections, shape.spacing)
+        kept = freq_hz <= HIGHEST_SHARE * rate
+        self.steering = steering_matrix(freq_hz, q)[np.r_[kept, True]]  # from the bands' gains to the stages'
+        freq_hz = freq_hz[kept]
+        squeeze = np.sinc(2 * freq_hz / rate) / np.sinc(2 * freq_hz / SAMPLE_RATE)  # of a bell near Nyquist
+        q = self.q = q[kept] * squeeze
+        self.tuning = np.tan(np.pi * freq_hz / rate)  # each section's g
         self.kinds = [*["peaking"] * len(q), "broadband"]
         self.knobs = np.full((len(KNOBS), len(self.kinds)), np.nan)
         self.knobs[[FREQUENCY, QUALITY], :-1] = freq_hz, q
@@ -256,11 +290,13 @@ class GraphicEngine(Engine):
 class PlusEngine(GraphicEngine):
     """The engine of `plus` and `live`."""
 
-    def __init__(self, weights: Weights) -> None:
-        shape = self.architecture = weights.architecture
+    def __init__(self, weights: Weights, rate: float = SAMPLE_RATE) -> None:
+        shape = weights.architecture
         shape.require_filters()
-        super().__init__(*centres_and_q(shape.sections, shape.spacing))
-        self.block = 1 if shape.live else FRAME
+        super().__init__(shape, rate)
+        self.block = 1 if shape.live else self.frame
+        taper = self.taper_gain * analysis_window(self.window, self.frame)
+        self.taper = np.pad(taper, (self.fft_size - self.window, 0))
         embed = [nn.linear(weights, "embed", shape.width, 2 * shape.bands)]
         if shape.cell == "gru":
             cell = nn.gru_layers(weights, "cell", shape.width, shape.width)
@@ -276,7 +312,7 @@ class PlusEngine(GraphicEngine):
         self.layers = embed + cell + head + memory + [last]
         cell = nn.by_gate(cell) if shape.cell == "gru" else cell
         self.constants = Constants(
-            analysis=nn.analysis_of(shape, analysis_window(shape.window)),
+            analysis=nn.analysis_of(shape, self.taper, self.edges),
             rows=nn.packed(embed + cell + head + nn.by_gate(memory) + [last]),
             widths=(int(shape.width), int(shape.context), int(shape.local_width)),
             decay=self.decay if shape.cell == "fwp" else None,
@@ -285,6 +321,7 @@ class PlusEngine(GraphicEngine):
             steering=self.steering,
             tuning=self.tuning,
             q=self.q,
+            frame=self.frame,
             min_gain=float(shape.min_gain),
             live=bool(shape.live),
             remove_offset=bool(shape.remove_offset),
@@ -295,11 +332,11 @@ class PlusEngine(GraphicEngine):
         return State(
             clock=np.array([(0, -1, 0)], CLOCK),
             offsets=np.zeros(channels, OFFSET),
-            history=np.zeros((channels, shape.window)),
+            history=np.zeros((channels, self.fft_size)),
             trackers=nn.new_trackers(shape),
             memory=nn.new_memory(1, shape.width),
             memories=nn.new_memory(shape.runs, shape.local_width),
-            gains_db=np.zeros((len(GAIN_ROWS), len(self.kinds))),
+            gains_db=np.zeros((len(GAIN_ROWS), shape.sections + 1)),
             cascades=self.at_rest.repeat(channels, axis=0),
         )
 

@@ -1,13 +1,11 @@
 """Denoising audio as it arrives.
 
-A stream holds back the samples of an unfinished frame, and at rates other than 48 kHz those under the
-resamplers' filters. That wait is the whole of its latency: what it returns lines up with what it was given.
+A stream holds back the samples of an unfinished frame, and for `paper` those under the resamplers' filters.
+That wait is the whole of its latency: what it returns lines up with what it was given.
 """
 
-import math
 import warnings
 from copy import deepcopy
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -15,8 +13,6 @@ from numpy.typing import ArrayLike
 
 from tvf.errors import TvfError
 from tvf.filters.bands import SAMPLE_RATE
-from tvf.kernels.compiling import compiled
-from tvf.kernels.simd import fill, last, load, shift
 from tvf.media.formats import Limiter
 from tvf.models.architecture import FAMILIES
 from tvf.models.weights import DEFAULT_MODEL, ModelName
@@ -24,69 +20,9 @@ from tvf.runtime import buffering
 from tvf.runtime.alpha import checked_alpha
 from tvf.runtime.buffering import WRONG_SCALE, Line, as_array, as_floats, as_type
 from tvf.runtime.engine import load_engine
+from tvf.runtime.resampling import line_at
 
-REACH = 96  # of the resampler's filter to each side, in samples at the lower rate
-CUTOFF = 0.95687  # as a share of Nyquist. This and the next are fitted to soxr's impulse response
-KAISER_BETA = 12.82
-PHASES = 512  # places between two inputs at which a table holds the filter
-LANES = 8
 FIXED = {"model", "sample_rate", "channels", "link", "fixed_delay"}  # the options that shape the state
-
-
-def _reach(rate: float, new_rate: float) -> int:
-    """How many samples of the input lie under each half of the filter. Both halves make whole vectors."""
-    return math.ceil(REACH * max(1, rate / new_rate) / (LANES // 2)) * (LANES // 2)
-
-
-@lru_cache(maxsize=8)
-def _filters(rate: float, new_rate: float) -> np.ndarray:
-    """(PHASES + 1, vectors, LANES): a sinc under a Kaiser window."""
-    reach = _reach(rate, new_rate)
-    narrowing = min(1, new_rate / rate)
-    distance = narrowing * (np.arange(1 - reach, reach + 1) - np.linspace(0, 1, PHASES + 1)[:, None])
-    window = np.i0(KAISER_BETA * np.sqrt(np.maximum(1 - (distance / REACH) ** 2, 0))) / np.i0(KAISER_BETA)
-    return (narrowing * CUTOFF * np.sinc(CUTOFF * distance) * window).reshape(PHASES + 1, -1, LANES)
-
-
-@compiled
-def _interpolate(x: np.ndarray, places: np.ndarray, filters: np.ndarray) -> np.ndarray:
-    """Filter x (channels, samples) with its first tap at each of `places`, which need not be whole."""
-    y = np.zeros((len(x), len(places)))
-    for channel in range(len(x)):
-        for n in range(len(places)):
-            start, phase = divmod(int(places[n] * PHASES), PHASES)
-            early = late = fill(load(filters, (0, 0), LANES), 0.0)
-            for i in range(filters.shape[1]):
-                samples = load(x, (channel, start + i * LANES), LANES)
-                early += samples * load(filters, (phase, i), LANES)
-                late += samples * load(filters, (phase + 1, i), LANES)
-            sums = early + (late - early) * fill(early, places[n] * PHASES % 1)
-            for _ in range(LANES):
-                y[channel, n] += last(sums)
-                sums = shift(sums, sums)
-    return y
-
-
-class PromptResampler:
-    """soxr's filter without its wait: each sample comes as soon as the last input under its filter has."""
-
-    def __init__(self, rate: float, new_rate: float, channels: int) -> None:
-        self._rate, self._new_rate = rate, new_rate
-        self._filters = _filters(rate, new_rate)
-        self._reach = _reach(rate, new_rate)
-        self._held = np.zeros((channels, self._reach - 1))
-        self._dropped = self._given = 0
-
-    def __call__(self, x: np.ndarray, final: bool) -> np.ndarray:
-        held = np.concatenate([self._held, x, np.zeros((len(x), self._reach if final else 0))], axis=1)
-        room = held.shape[1] - 2 * self._reach + 1  # places at which the whole filter fits
-        bound = math.ceil((self._dropped + room) * self._new_rate / self._rate) + 1
-        places = np.arange(self._given, bound) * self._rate / self._new_rate - self._dropped
-        places = places[places < room]
-        self._held = held[:, max(room, 0) :]
-        self._dropped += max(room, 0)
-        self._given += len(places)
-        return _interpolate(np.ascontiguousarray(held), places, self._filters)
 
 
 class StreamGuard(buffering.Guard):
@@ -107,13 +43,13 @@ class StreamGuard(buffering.Guard):
 class Stream:
     """Denoise live sound, in blocks of any size.
 
-    The pieces that `process` and `flush` return, joined, line up with the input, and at 48 kHz they equal
-    `tvf.denoise` exactly, except around an integer peak that is turned down so that it does not clip. Make
-    the stream before the sound starts, since that loads the compiled code.
+    The pieces that `process` and `flush` return, joined, line up with the input, and equal what `tvf.denoise`
+    gives with the same model, except around an integer peak that is turned down so that it does not clip.
+    Make the stream before the sound starts, since that loads the compiled code.
 
     Args:
         alpha: How much to denoise, from 0 (not at all) to 1.
-        model: `"plus"`, `"live"` (which has no latency at 48 kHz), `"paper"`, or the path of a weights file.
+        model: `"plus"`, `"live"` (which has no latency), `"paper"`, or the path of a weights file.
         sample_rate: The rate of the blocks in Hz, from 8,000 to 192,000.
         channels: The number of channels in each block, from 1 to 32.
         link: Give all channels the same filter. With `False`, each is denoised on its own.
@@ -136,7 +72,8 @@ class Stream:
         >>> noise = np.random.default_rng(0).normal(0, 0.02, 4800)
         >>> stream = tvf.Stream()
         >>> pieces = [stream.process(block) for block in np.split(noise, 10)]
-        >>> np.array_equal(np.concatenate([*pieces, stream.flush()]), tvf.denoise(noise, 48_000))
+        >>> whole = tvf.denoise(noise, 48_000, model="plus")
+        >>> np.array_equal(np.concatenate([*pieces, stream.flush()]), whole)
         True
     """
 
@@ -158,7 +95,7 @@ class Stream:
         self.channels = channels
         self.model = model
         self.alpha = alpha
-        self._engine = load_engine(model)
+        self._engine = load_engine(model, self.sample_rate)
         if not self._engine.architecture.kind.streams:
             able = ", ".join(name for family in FAMILIES if family.streams for name in family.shipped)
             raise TvfError(f"'{model}' looks ahead, so it cannot stream; use one of {able}")
@@ -168,12 +105,9 @@ class Stream:
 
     def _start(self, limit_db: float | None) -> None:
         self._guard = StreamGuard()
-        self._line = Line(self._engine, self.channels, self.link, limit_db)
+        self._line = line_at(self.sample_rate, self._engine, self.channels, self.link, limit_db)
         self._limiter = Limiter(self.sample_rate, self.channels)
         self._delay = buffering.Queue(self.channels, self.latency_samples) if self.fixed_delay else None
-        self._resampling = None
-        if self.sample_rate != SAMPLE_RATE:
-            self._resampling = buffering.Resampling(self._line, self.sample_rate, PromptResampler, True)
 
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(deepcopy(state))  # kernels write to it, and joblib can hand us read-only memory
@@ -197,11 +131,7 @@ class Stream:
     @property
     def latency_samples(self) -> int:
         """The most samples that are ever held back. With `fixed_delay` it is the exact delay."""
-        rate = self.sample_rate
-        wait = self._engine.block - 1
-        if rate == SAMPLE_RATE:
-            return wait
-        return _reach(rate, SAMPLE_RATE) + math.ceil((wait + _reach(SAMPLE_RATE, rate)) * rate / SAMPLE_RATE)
+        return self._line.latency
 
     @property
     def latency(self) -> float:
@@ -209,10 +139,7 @@ class Stream:
         return self.latency_samples / self.sample_rate
 
     def _denoised(self, x: np.ndarray, final: bool) -> np.ndarray:
-        alpha = self.alpha  # which another thread may set
-        y = self._line.process(self._resampling.up(x, final) if self._resampling else x, alpha, final)
-        if self._resampling:
-            y = self._resampling.down(y, alpha, final)
+        y = self._line.process(x, self.alpha, final)
         if self._like.dtype.kind == "i":
             y = self._limiter.process(y.T, 8 * self._like.itemsize).T
         if self._delay:

@@ -1,55 +1,57 @@
-"""The zero-phase equaliser of chapter 26 as compiled code, one piece of a recording at a time.
+"""The zero-phase equaliser of chapter 26 as compiled code.
 
-A *piece* is followed by an *overlap*, the opening of the next piece. The weights file holds both lengths.
-Whatever runs forward in time is carried on from the end of the last piece. Whatever runs backward starts
-afresh in the overlap. Neighbouring pieces find slightly different gains there, so a piece fades in from those
-that the last one foresaw, over a quarter of the overlap. The filters' backward pass starts where that ends.
+The controller decides on one *piece* of a recording at a time, and first hears an *overlap*, the opening of the
+next piece. The weights file holds both lengths. Whatever runs forward in time is carried on from the end of
+the last piece. Whatever runs backward starts afresh in the overlap. Neighbouring pieces find slightly different
+gains there, so a piece fades in from those that the last one foresaw, over a quarter of the overlap.
+
+The controller keeps only features, so the sound can wait elsewhere, and is filtered in short blocks.
 """
 
 import sys
 from collections.abc import Callable
-from copy import deepcopy
-from functools import partial
 
 import numpy as np
 
-from tvf.filters.bands import FRAME
-from tvf.filters.graphic import MAX_SECTION_DB, centres_and_q
+from tvf.filters.bands import SAMPLE_RATE
+from tvf.filters.graphic import MAX_SECTION_DB
 from tvf.kernels import svf
 from tvf.kernels.compiling import compiled
 from tvf.models.architecture import RAMP
 from tvf.models.weights import Weights
 from tvf.runtime import controller as nn
 from tvf.runtime.engine import GAIN, Limit, removable
-from tvf.runtime.plus import OFFSET, PART, GraphicEngine, by_lane, hold_sections, remove_offsets
+from tvf.runtime.plus import OFFSET, GraphicEngine, by_lane, hold_sections, remove_offsets
+
+BLOCK = 256  # frames that are filtered at a time
+RUN_IN = 32  # frames after a block, in which the ringing of the backward pass's start dies away
 
 
 class State:
-    """What is carried from one piece to the next."""
+    """What the controller and the filters carry on."""
 
     def __init__(self, engine: "StudioEngine", channels: int) -> None:
         shape = engine.architecture
-        self.offsets = np.zeros(channels, OFFSET)
-        self.before = np.zeros((channels, engine.margin))  # the part of the first window in the last piece
+        self.heard_offsets = np.zeros(channels, OFFSET)
+        self.unread = np.zeros((channels, engine.margin))  # from the start of the next frame's window
         self.trackers = nn.new_trackers(shape)
+        self.features: list[np.ndarray] = []  # of the frames that have no gains yet
         self.memory = nn.new_memory(1, shape.width // 2)
         self.memories = nn.new_memory(shape.runs, shape.local_width // 2)
+        self.foreseen_db = np.empty((0, shape.sections), np.float32)  # for the frames of the next fade
+        self.wanted_db = self.foreseen_db  # for the last frame that was filtered, and those that wait
+        self.offsets = np.zeros(channels, OFFSET)
         self.cascades = engine.at_rest.repeat(channels, axis=0)
-        self.foreseen_db = np.empty((0, len(engine.kinds)))  # for the last frame, and those of the fade
-
-
-def _carried(step: Callable[..., np.ndarray], piece: int, total: int, state: object) -> np.ndarray:
-    """Run `step(start, stop, state)` on a piece and its overlap. The state stays where the piece ended."""
-    return np.concatenate([step(0, piece, state), step(piece, total, deepcopy(state))])
 
 
 @compiled
-def _features(x: np.ndarray, analysis: nn.Analysis, start: int, stop: int, state: nn.Trackers) -> np.ndarray:
-    """(frames, trackers * bands). The window of frame n begins at sample n * FRAME of x."""
-    features = np.empty((stop - start, state.trails.size), np.float32)
-    for frame in range(start, stop):
-        power = nn.power_spectrum(x, frame * FRAME, analysis.tables)
-        nn.measure(power, analysis, state, features[frame - start])
+def _features(
+    x: np.ndarray, analysis: nn.Analysis, frame: int, frames: int, state: nn.Trackers
+) -> np.ndarray:
+    """(frames, trackers * bands). The window of frame n begins at sample n * frame of x."""
+    features = np.empty((frames, state.trails.size), np.float32)
+    for n in range(frames):
+        nn.measure(nn.power_spectrum(x, n * frame, analysis.tables), analysis, state, features[n])
     return features
 
 
@@ -78,16 +80,17 @@ def _sweep(rows: np.ndarray, x: np.ndarray, start: int, stop: int, memory: np.nd
     return outputs
 
 
-def _two_way(weights: Weights, name: str, width: int) -> Callable[[np.ndarray, int, np.ndarray], np.ndarray]:
-    """A bidirectional GRU as a function of (frames, batch, width), the piece's length, and its forward memory."""
+def _two_way(weights: Weights, name: str, width: int) -> Callable[..., np.ndarray]:
+    """A bidirectional GRU, for the first `count` of (frames, batch, width). Its memory stays where the piece ends."""
     forward, backward = (
         nn.packed(nn.by_gate(nn.gru_layers(weights, name, width, width // 2, way)))
         for way in ("", "_reverse")
     )
 
-    def apply(x: np.ndarray, piece: int, memory: np.ndarray) -> np.ndarray:
+    def apply(x: np.ndarray, piece: int, count: int, memory: np.ndarray) -> np.ndarray:
+        past = [_sweep(forward, x, 0, piece, memory), _sweep(forward, x, piece, count, memory.copy())]
         future = _sweep(backward, x, len(x) - 1, -1, np.zeros_like(memory))[::-1]
-        return np.concatenate([_carried(partial(_sweep, forward, x), piece, len(x), memory), future], axis=2)
+        return np.concatenate([np.concatenate(past), future[:count]], axis=2)
 
     return apply
 
@@ -113,39 +116,40 @@ def _between_frames(values: np.ndarray, steps: int) -> np.ndarray:
 
 
 @compiled
-def _filtered(x: np.ndarray, settings: tuple, start: int, stop: int, cascade: np.ndarray) -> np.ndarray:
-    """The parts of x from `start` to `stop`, each through the sections at its own scale and mix."""
-    scale, mix = settings
-    y = x[start * PART : stop * PART].copy()
-    for part in range(start, stop):
+def _filter(y: np.ndarray, scale: np.ndarray, mix: np.ndarray, cascade: np.ndarray) -> None:
+    """Filter y (parts, samples) in place, each part through the sections at its own scale and mix."""
+    for part in range(len(y)):
         for k in range(len(cascade)):
             for lane in range(svf.LANES):
                 cascade[k, svf.SCALE, lane] = scale[part, k, lane]
                 cascade[k, svf.MIX, lane] = mix[part, k, lane]
         svf.flush_tiny(cascade)
-        svf.run_skewed(y[(part - start) * PART : (part - start + 1) * PART], cascade)
-    return y
+        svf.run_skewed(y[part], cascade)
 
 
 @compiled
-def _mix(x: np.ndarray, backward: np.ndarray, narrow: np.ndarray, share: float, centred: np.ndarray) -> None:
-    """Turn `centred` into the output: x, with the change that the filters made, less a share of its offset."""
-    for t in range(len(x)):
-        centred[t] = x[t] + (np.float64(backward[-1 - t]) - narrow[t]) - share * (x[t] - centred[t])
+def _mix(x: np.ndarray, centred: np.ndarray, backward: np.ndarray, share: float, y: np.ndarray) -> None:
+    """Fill y with x, with the change that the filters made, less a share of its offset."""
+    for t in range(len(y)):
+        y[t] = x[t] + (np.float64(backward[-1 - t]) - np.float32(centred[t])) - share * (x[t] - centred[t])
 
 
 class StudioEngine(GraphicEngine):
-    """The engine of `studio`. A piece of many channels is large, so `run` makes only one copy of it."""
+    """The engine of `studio`."""
 
     passes = 2
 
-    def __init__(self, weights: Weights) -> None:
-        shape = self.architecture = weights.architecture
-        super().__init__(*centres_and_q(shape.sections))
-        self.block = shape.piece * FRAME or sys.maxsize
-        self.ahead = shape.overlap * FRAME if shape.piece else 0
-        self.margin = (shape.window - FRAME) // 2  # the window is centred on its frame
-        self.analysis = nn.analysis_of(shape, np.hanning(shape.window))
+    def __init__(self, weights: Weights, rate: float = SAMPLE_RATE) -> None:
+        shape = weights.architecture
+        super().__init__(shape, rate)
+        self.block = BLOCK * self.frame
+        self.ahead = RUN_IN * self.frame
+        self.piece = shape.piece or sys.maxsize
+        self.reach = (self.piece + shape.overlap + BLOCK + RUN_IN) * self.frame + self.fft_size
+        self.margin = (self.fft_size - self.frame) // 2  # the window is centred on its frame
+        padding = (self.fft_size - self.window) // 2
+        taper = np.pad(self.taper_gain * np.hanning(self.fft_size - 2 * padding), padding)
+        self.analysis = nn.analysis_of(shape, taper, self.edges)
         self.nearby = nn.nearby_features(shape)
         advice, hidden, out = nn.band_layers(weights, shape)
         self.embed = _linear(nn.linear(weights, "embed", shape.width, 2 * shape.bands))
@@ -158,64 +162,76 @@ class StudioEngine(GraphicEngine):
     def new_state(self, channels: int) -> State:
         return State(self, channels)
 
-    def _centred(self, x: np.ndarray, length: int, state: State) -> np.ndarray:
-        """x less its offset, in whole frames, with the windows' margin at each end."""
-        sound = np.pad(x, ((0, 0), (self.margin, -x.shape[1] % FRAME + self.margin)))
-        for c in range(len(x) if self.architecture.remove_offset else 0):
-            row = sound[c : c + 1, self.margin : self.margin + x.shape[1]]
-            row[:, :length] = remove_offsets(row[:, :length], state.offsets[c:], True)
-            row[:, length:] = remove_offsets(row[:, length:], state.offsets[c:].copy(), True)
-        sound[:, : self.margin] = state.before
-        state.before[:] = sound[:, length : length + self.margin]
-        return sound
+    def _centred(self, x: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+        return remove_offsets(np.ascontiguousarray(x), offsets, self.frame, self.architecture.remove_offset)
 
-    def _wanted_db(self, sound: np.ndarray, piece: int, state: State) -> np.ndarray:
-        """The gain that each band should have, (frames, sections)."""
+    def _decide(self, features: np.ndarray, state: State) -> None:
+        """Find the gain that each band should have, in the piece with which these features begin."""
         shape = self.architecture
-        frames = (sound.shape[1] - 2 * self.margin) // FRAME
-        features = _carried(partial(_features, sound, self.analysis), piece, frames, state.trackers)
-        advice = self.advice(self.cell(np.maximum(self.embed(features[:, None]), 0), piece, state.memory))
+        frames = len(features)
+        piece = min(self.piece, frames)
+        count = min(piece + shape.overlap // 4, frames)
+        embedded = np.maximum(self.embed(features[:, None]), 0)
+        advice = self.advice(self.cell(embedded, piece, frames, state.memory))
         hidden = np.empty((frames, shape.runs, shape.local_width), np.float32)
         _hidden(self.hidden, features, self.nearby, advice.reshape(frames, -1), hidden)
-        logits = self.out(self.memory(hidden, piece, state.memories))
-        logits += advice.reshape(frames, shape.runs, -1)[..., : shape.group]
+        logits = self.out(self.memory(hidden, piece, count, state.memories))
+        logits += advice.reshape(frames, shape.runs, -1)[:count, :, : shape.group]
         wanted = shape.min_gain + (1 - shape.min_gain) * (1 + np.tanh(logits / 2)) / 2
-        return 20 * np.log10(wanted).reshape(frames, -1)
+        wanted_db = 20 * np.log10(wanted).reshape(count, -1)
+        opening = wanted_db[: len(state.foreseen_db)]
+        opening += np.linspace(1, 0, len(opening) + 2)[1:-1, None] * (state.foreseen_db - opening)
+        earlier_db = state.wanted_db if len(state.wanted_db) else wanted_db[:1]
+        state.wanted_db = np.concatenate([earlier_db, wanted_db[:piece]])
+        state.foreseen_db = wanted_db[piece:]
 
-    def _half_db(self, wanted_db: np.ndarray, alpha: float, limit_db: Limit, state: State) -> np.ndarray:
-        """The stages' gains in one pass, faded in, with a neighbouring frame at each end."""
+    def listen(self, x: np.ndarray, state: State, final: bool) -> int:
+        sound = np.concatenate([state.unread, self._centred(x, state.heard_offsets)], axis=1)
+        if final:
+            sound = np.pad(sound, ((0, 0), (0, (self.margin - sound.shape[1]) % self.frame + self.margin)))
+        frames = max(sound.shape[1] - 2 * self.margin, 0) // self.frame
+        state.features.extend(_features(sound, self.analysis, self.frame, frames, state.trackers))
+        state.unread = sound[:, frames * self.frame :].copy()
+        needed = self.piece + self.architecture.overlap
+        while len(state.features) >= (1 if final else needed):
+            self._decide(np.array(state.features[:needed]), state)
+            del state.features[: self.piece]
+        return (len(state.features) + 1) * self.frame + state.unread.shape[1] - self.margin
+
+    def _half_db(self, wanted_db: np.ndarray, limit_db: Limit) -> np.ndarray:
+        """The stages' gains in one pass."""
         half_db = (wanted_db if limit_db is None else wanted_db.clip(-limit_db)) @ self.steering.T / 2
         half_db[:, :-1] = half_db[:, :-1].clip(-MAX_SECTION_DB, MAX_SECTION_DB)
         if limit_db is not None:
             for frame in half_db:
                 frame *= hold_sections(frame, self.tuning, self.q, limit_db / 2)
-        half_db = np.pad(alpha * half_db, ((1, 1), (0, 0)), "edge")
-        opening = half_db[: len(state.foreseen_db)]
-        opening += np.linspace(1, 0, len(opening), endpoint=False)[:, None] * (state.foreseen_db - opening)
         return half_db
 
     def run(self, x: np.ndarray, state: State, alpha: float, limit: Limit, trace: np.ndarray) -> np.ndarray:
-        if not x.size:
-            return x
-        length = min(x.shape[1], self.block)
-        piece = -(-length // FRAME)
-        sound = self._centred(x, length, state)
-        wanted_db = self._wanted_db(sound, piece, state)[: piece + self.architecture.overlap // 4]
-        half_db = self._half_db(wanted_db, alpha, limit, state)
-        state.foreseen_db = half_db[piece:-1].copy()
+        frames = -(-x.shape[1] // self.frame)
+        with_neighbours = state.wanted_db.take(np.arange(frames + 2), axis=0, mode="clip")
+        state.wanted_db = state.wanted_db[BLOCK:]
+        half_db = alpha * self._half_db(with_neighbours, limit)
         if len(trace):
-            trace[:, GAIN] = half_db[1 : 1 + piece]
+            trace[:, GAIN] = half_db[1 : 1 + len(trace)]
 
         half_db, g, q = (each.astype(np.float32) for each in (half_db, self.tuning, self.q))
         amplitude = np.exp(_between_frames(half_db[:, :-1], len(RAMP)) * np.float32(np.log(10) / 40))
         damping = 1 / (q * amplitude)
-        settings = by_lane(1 / (1 + g * (g + damping))), by_lane(damping * (amplitude**2 - 1))
-        mirrored = tuple(each[::-1].copy() for each in settings)
-        broadband = _between_frames(10 ** (half_db[:, -1:] / 10), FRAME)[:, 0]
-        parts = len(amplitude)
-        for heard, row, cascade in zip(x[:, :length], sound[:, self.margin :], state.cascades):
-            narrow = row[: parts * PART].astype(np.float32)
-            y = _carried(partial(_filtered, narrow, settings), piece * len(RAMP), parts, cascade) * broadband
-            y = _filtered(y[::-1].copy(), mirrored, 0, parts, self.at_rest[0].copy())
-            _mix(heard, y, narrow, alpha * removable(limit), row)
-        return sound[:, self.margin : self.margin + length]
+        scale = by_lane(1 / (1 + g * (g + damping)))
+        mix = by_lane(damping * (amplitude**2 - 1))
+        mirrored = scale[::-1].copy(), mix[::-1].copy()
+        broadband = _between_frames(10 ** (half_db[:, -1:] / 10), self.frame).reshape(-1, self.part)
+        end = BLOCK * len(RAMP)
+        y = np.empty((len(x), min(x.shape[1], self.block)))
+        for c, cascade in enumerate(state.cascades):
+            centred = self._centred(x[c : c + 1, : self.block], state.offsets[c:])
+            run_in = self._centred(x[c : c + 1, self.block :], state.offsets[c:].copy())
+            sound = np.zeros(broadband.shape, np.float32)
+            np.concatenate([centred[0], run_in[0]], out=sound.ravel()[: x.shape[1]])
+            _filter(sound[:end], scale, mix, cascade)
+            _filter(sound[end:], scale[end:], mix[end:], cascade.copy())
+            sound = np.flip(sound * broadband).copy()
+            _filter(sound, *mirrored, self.at_rest[0].copy())
+            _mix(x[c], centred[0], sound.ravel(), alpha * removable(limit), y[c])
+        return y
