@@ -19,6 +19,7 @@ import shutil
 import subprocess
 import tempfile
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -73,6 +74,8 @@ TABLES = (
     TableEntry("robustness", file_tables.robustness),
     TableEntry("calibrated", file_tables.calibrated, "the calibrated hard test"),
     TableEntry("everyday", file_tables.everyday, "the everyday test"),
+    TableEntry("kept", file_tables.kept, "the tests of rooms, music and clean speech"),
+    TableEntry("kept_validation", partial(file_tables.kept, side="dev"), "those on validation data"),
     TableEntry("validation", file_tables.validation, "the typing test"),
     TableEntry("strengths", file_tables.strengths, "word errors at each strength"),
     TableEntry("fitting", file_tables.fitting, "fits to listeners"),

@@ -26,9 +26,10 @@ from tvf.report.table import (
     total_cost,
 )
 from tvf.study.results import PUBLISHED, Results
-from tvf.study.settings import TONES_DB
+from tvf.study.settings import KEPT_SETS, TONES_DB
 
 INDICES = ("haspi_calibrated", "hasqi_calibrated")
+KEPT_HEADS = {"level": "Level (dB)", "estoi": "eSTOI", "pesq": "PESQ"}
 VARIANT_PHRASES = {
     "cell": "{} cell",
     "sections": "{} sections",
@@ -171,6 +172,27 @@ def robustness(results: Results) -> Table:
         scores = [mean_cell(results, "standard", name, "pesq", subset=True) for name in names]
         rows.append([results.label(model), *scores])
     return Table(caption(results, "robustness"), ["", "−30 dB", "As recorded", "+6 dB", "Clean input"], rows)
+
+
+def _kept_cell(results: Results, test: str, system: str, metric: str) -> str:
+    scores = results.scores(test, system, metric)
+    usual = score_text(scores.median() if metric == "level" else scores.mean(), metric)
+    return usual if metric == "estoi" else f"{usual} / {score_text(scores.min(), metric)}"
+
+
+def kept(results: Results, side: str = "kept") -> Table | None:
+    """What each system does to sound with nothing to remove. `side` is "kept" for the tests, or "dev"."""
+    if not (tests := [test for test in KEPT_SETS if test.startswith(side) and results.files(test)]):
+        return None
+    columns = [(test, metric) for test in tests for metric in KEPT_SETS[test]]
+    rows = [
+        [results.label(name), *(_kept_cell(results, test, name, metric) for test, metric in columns)]
+        for name in results.record.systems["standard"]
+        if results.scores(tests[0], name, "level").count()
+    ]
+    groups = [("", 1), *((test.partition("_")[2].capitalize(), len(KEPT_SETS[test])) for test in tests)]
+    header = ["", *(KEPT_HEADS[metric] for _, metric in columns)]
+    return Table(caption(results, "kept", side=side), header, rows, groups)
 
 
 def _seed_range(results: Results, name: str, test: str, metric: str) -> str:
