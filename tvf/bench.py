@@ -18,6 +18,7 @@ from typing import TYPE_CHECKING
 import numba
 import numpy as np
 import soundfile
+import soxr
 from tqdm import tqdm
 
 import tvf
@@ -201,6 +202,9 @@ def inference(model: ModelName) -> Iterator[str]:
         "sosfilt": (lambda: sosfilt(sos, audio), len(audio)),
         "denoise": (lambda: tvf.denoise(audio, SAMPLE_RATE, model=model), len(audio)),
     }
+    for rate in (16_000, 44_100):
+        other = soxr.resample(audio, SAMPLE_RATE, rate)
+        tasks[f"denoise, {rate / 1000:g} kHz"] = (partial(tvf.denoise, other, rate, model=model), len(audio))
     times_ms = []
 
     def in_blocks(stream: "tvf.Stream") -> None:

@@ -31,6 +31,7 @@ STYLE: dict[Any, Any] = {
     "figure.constrained_layout.use": True,
     "pdf.fonttype": 42,  # TrueType, so that the text can be searched
 }
+FRAME_S = FRAME / SAMPLE_RATE
 NOTE: dict[str, Any] = {"fontsize": 8, "color": "0.3"}
 
 
@@ -44,11 +45,17 @@ def log_frequency(axes: Axes, which: str = "x") -> None:
 
 
 def draw_map(
-    axes: Axes, values: np.ndarray, title: str, gain: bool = False, top_db: float = -25, start_s: float = 0
+    axes: Axes,
+    values: np.ndarray,
+    title: str,
+    gain: bool = False,
+    top_db: float = -25,
+    start_s: float = 0,
+    frame_s: float = FRAME_S,
 ) -> None:
     """Draw (frames, points on `AXIS_HZ`): a gain with white at 0 dB, or the 65 dB of level below `top_db`."""
     colours, low, high = ("RdBu_r", -30, 30) if gain else ("magma", top_db - 65, top_db)
-    times_s = start_s + (np.arange(len(values)) + 0.5) * FRAME / SAMPLE_RATE
+    times_s = start_s + (np.arange(len(values)) + 0.5) * frame_s
     mesh = axes.pcolormesh(times_s, AXIS_HZ, values.T, cmap=colours, vmin=low, vmax=high, rasterized=True)
     log_frequency(axes, "y")
     axes.set_title(title)
@@ -57,14 +64,14 @@ def draw_map(
 
 
 @mpl.rc_context(STYLE)
-def three_panels(panels: list[np.ndarray], note: str = "", width: float = 7, start_s: float = 0) -> Figure:
+def three_panels(panels: list[np.ndarray], note: str = "", width: float = 7, **clock: Any) -> Figure:
     """The input, the gain and the output. Both levels share a scale, or a quieter output would look unchanged."""
     noisy_db, curve_db, output_db = panels
     figure = Figure(figsize=(width, 5))
     axes = figure.subplots(3, sharex=True)
-    draw_map(axes[0], noisy_db, "Noisy input", top_db=noisy_db.max(), start_s=start_s)
-    draw_map(axes[1], curve_db, "Equaliser", gain=True, start_s=start_s)
-    draw_map(axes[2], output_db, "Output", top_db=noisy_db.max(), start_s=start_s)
+    draw_map(axes[0], noisy_db, "Noisy input", top_db=noisy_db.max(), **clock)
+    draw_map(axes[1], curve_db, "Equaliser", gain=True, **clock)
+    draw_map(axes[2], output_db, "Output", top_db=noisy_db.max(), **clock)
     axes[2].ticklabel_format(axis="x", useOffset=False)
     axes[2].set_xlabel("Time (s)")
     if note:
@@ -74,8 +81,12 @@ def three_panels(panels: list[np.ndarray], note: str = "", width: float = 7, sta
 
 def action_figure(action: Action, note: str = "") -> Figure:
     """`three_panels` for one denoised clip."""
-    panels = [spectrogram_db(action.noisy), action.curve_db(), spectrogram_db(action.output)]
-    return three_panels(panels, note, start_s=action.first_frame * FRAME / SAMPLE_RATE)
+    noisy_db, output_db = (
+        spectrogram_db(x, action.rate, action.frame) for x in (action.noisy, action.output)
+    )
+    frame_s = action.frame / action.rate
+    panels = [noisy_db, action.curve_db(), output_db]
+    return three_panels(panels, note, start_s=action.first_frame * frame_s, frame_s=frame_s)
 
 
 @mpl.rc_context(STYLE)

@@ -45,7 +45,7 @@ def stock_pyclarity(clean, output, audiogram, protocol):
 )
 def test_haspi_and_hasqi_equal_stock_pyclarity(real_pairs, number, name, protocol):
     noisy, clean = map(read_mono, real_pairs[number])
-    output = tvf.denoise(noisy, 48_000)
+    output = tvf.denoise(noisy, 48_000, model="plus")
     ours = hearing_scores(clean, [noisy, clean, output], STANDARD[name], protocol)[2]
     assert ours == pytest.approx(stock_pyclarity(clean, output, STANDARD[name], protocol), abs=0.002)
 

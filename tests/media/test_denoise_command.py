@@ -198,7 +198,8 @@ def test_damaged_and_newer_weights_are_refused(refused, wav, tmp_path):
 def test_pipes(wav, noisy, line):
     line = line.format(tvf=shlex.quote(str(TVF)))
     run("bash", "-o", "pipefail", "-c", line, cwd=wav.parent, stdin=subprocess.DEVNULL)
-    np.testing.assert_allclose(read_mono(wav.parent / "out.wav"), tvf.denoise(noisy[:RATE], RATE), atol=2e-4)
+    expected = tvf.denoise(noisy[:RATE], RATE, model="studio" if "denoise in.wav" in line else "plus")
+    np.testing.assert_allclose(read_mono(wav.parent / "out.wav"), expected, atol=2e-4)
 
 
 def test_a_live_pipe_answers_each_frame_before_the_next(noisy):
@@ -210,7 +211,7 @@ def test_a_live_pipe_answers_each_frame_before_the_next(noisy):
             process.stdin.flush()
             assert select.select([process.stdout], [], [], 120)[0]
             answers.append(np.frombuffer(process.stdout.read(2048), np.float32))
-    np.testing.assert_array_equal(np.concatenate(answers), tvf.denoise(noisy[:2048], 48_000))
+    np.testing.assert_array_equal(np.concatenate(answers), tvf.denoise(noisy[:2048], 48_000, model="plus"))
 
 
 @linux

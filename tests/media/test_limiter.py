@@ -25,7 +25,7 @@ def master(noisy):
 @pytest.fixture(scope="module")
 def free(master):
     """The master, denoised with no limiter."""
-    y = tvf.denoise(master / 32_768, RATE, link=True)
+    y = tvf.denoise(master / 32_768, RATE, model="plus")
     assert np.abs(y).max() > 1.05
     return y
 
@@ -45,7 +45,9 @@ def check_limited(y, free, steepest=0.01):
 
 @pytest.mark.parametrize("name", ["out.wav", "out.flac", "out.wv"])
 def test_a_file_is_limited_and_one_line_says_so(tvf_command, master, free, tmp_path, name):
-    code, _, error = tvf_command("denoise", save(tmp_path / "in.wav", master), tmp_path / name)
+    code, _, error = tvf_command(
+        "denoise", save(tmp_path / "in.wav", master), tmp_path / name, "--model", "plus"
+    )
     check_limited(read(tmp_path / name)[0], free)
     (line,) = error.splitlines()
     assert code == 0 and f"turned down, by at most {20 * np.log10(np.abs(free).max() / 0.99):.1f} dB" in line
@@ -53,7 +55,7 @@ def test_a_file_is_limited_and_one_line_says_so(tvf_command, master, free, tmp_p
 
 def test_a_floating_point_file_keeps_its_peaks(tvf_command, master, free, tmp_path):
     source = save(tmp_path / "in.wav", master / 32_768, subtype="DOUBLE")
-    assert tvf_command("denoise", source, tmp_path / "out.wav") == (0, "", "")
+    assert tvf_command("denoise", source, tmp_path / "out.wav", "--model", "plus") == (0, "", "")
     np.testing.assert_array_equal(read(tmp_path / "out.wav")[0], free)
 
 
@@ -72,7 +74,7 @@ def test_a_pipe_is_limited_and_holds_back_only_3_ms(free, size):
 
 def test_an_integer_array_is_limited_with_a_warning(master, free):
     with pytest.warns(UserWarning, match="turned down"):
-        check_limited(tvf.denoise(master, RATE) / 32_768, free)
+        check_limited(tvf.denoise(master, RATE, model="plus") / 32_768, free)
 
 
 def test_a_stream_is_limited_and_waits_no_longer(master, free):

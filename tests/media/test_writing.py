@@ -453,10 +453,10 @@ def test_memory_does_not_grow_with_the_length_of_sound_or_video(make, tmp_path, 
     code = (
         "import sys; from pathlib import Path; from tvf.runtime.denoise_file import Choices, denoise_file\n"
         "for path in map(Path, sys.argv[1:]):\n"
-        "    denoise_file(path, path.with_stem('out'), Choices())\n"
+        "    denoise_file(path, path.with_stem('out'), Choices(model='plus'))\n"
         "    print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
     )
-    tvf.denoise(np.zeros(9), RATE)  # compile first
+    tvf.denoise(np.zeros(9), RATE, model="plus")  # compile first
     peaks_kb = [int(peak) for peak in run(sys.executable, "-c", code, *sounds, *films).split()]
     assert soundfile.info(tmp_path / "out.wav").frames == 15 * 60 * 8000
     assert (tmp_path / "out.mkv").stat().st_size == pytest.approx(films[1].stat().st_size, rel=0.01)

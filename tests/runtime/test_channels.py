@@ -47,18 +47,20 @@ def test_arrays_streams_and_files_are_linked_by_default(tvf_command, pair, tmp_p
     assert np.abs(linked - tvf.denoise(x, 48_000, link=False)).max() > 1e-3
     np.testing.assert_array_equal(tvf.denoise(x, 48_000), linked)
     stream = tvf.Stream(channels=2)
-    np.testing.assert_array_equal(np.concatenate([stream.process(x), stream.flush()]), linked)
+    np.testing.assert_array_equal(
+        np.concatenate([stream.process(x), stream.flush()]), tvf.denoise(x, 48_000, model="plus", link=True)
+    )
     soundfile.write(tmp_path / "in.wav", x, 48_000, "DOUBLE")
     for name, flags in (("plain.wav", []), ("linked.wav", ["--link"])):
         assert tvf_command("denoise", tmp_path / "in.wav", tmp_path / name, *flags) == (0, "", "")
         np.testing.assert_array_equal(soundfile.read(tmp_path / name)[0], linked)
 
 
-def heard_gains_db(x, freq_hz, **options):
+def heard_gains_db(x, freq_hz, rate=48_000, **options):
     """The gain of faint tones in channels linked to x, over each 100 ms: (times, tones)."""
-    tones = 1e-5 * np.sin(2 * np.pi * np.outer(np.arange(len(x)) / 48_000, freq_hz))
-    y = tvf.denoise(np.column_stack([x, tones]), 48_000, **options)[:, 1:]
-    after, before = (each.reshape(-1, 4800, len(freq_hz)).swapaxes(0, 1) for each in (y, tones))
+    tones = 1e-5 * np.sin(2 * np.pi * np.outer(np.arange(len(x)) / rate, freq_hz))
+    y = tvf.denoise(np.column_stack([x, tones]), rate, **options)[:, 1:]
+    after, before = (each.reshape(-1, rate // 10, len(freq_hz)).swapaxes(0, 1) for each in (y, tones))
     return level_db(after) - level_db(before)
 
 
@@ -71,6 +73,13 @@ def test_no_frequency_is_cut_past_the_limit(noisy, hiss, name, limit_db, alpha):
     assert -heard_gains_db(x, freq_hz, model=name, alpha=alpha).min() > deepest_db + 0.5
 
 
+@pytest.mark.parametrize("name", ["plus", "studio"])
+@pytest.mark.parametrize("rate", [8000, 96_000])
+def test_the_limit_holds_across_the_band_at_other_rates(hiss, name, rate):
+    x, freq_hz = np.resize(hiss, rate), np.geomspace(80, 0.495 * rate, 24)
+    assert 5 < -heard_gains_db(x, freq_hz, rate, model=name, limit_db=10).min() < 10.3
+
+
 @shipped
 def test_a_limit_of_zero_changes_nothing_and_a_distant_one_limits_nothing(noisy, name):
     x = noisy[:48_000] + np.float32(0.01)
@@ -81,9 +90,10 @@ def test_a_limit_of_zero_changes_nothing_and_a_distant_one_limits_nothing(noisy,
         np.testing.assert_allclose(tvf.denoise(x, 48_000, model=name, limit_db=limit_db), free, atol=1e-6)
 
 
-def test_the_limit_holds_above_the_models_band():
+def test_the_limit_holds_above_the_papers_band():
     tone = 0.1 * np.sin(2 * np.pi * 30_000 * np.arange(20_000) / 96_000)
-    assert level_db(tvf.denoise(tone, 96_000, limit_db=6)) - level_db(tone) == pytest.approx(-6, abs=0.1)
+    y = tvf.denoise(tone, 96_000, model="paper", limit_db=6)
+    assert level_db(y) - level_db(tone) == pytest.approx(-6, abs=0.1)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.int16])

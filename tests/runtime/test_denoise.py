@@ -38,6 +38,11 @@ def test_released_weights_sound_as_they_did_in_their_release(noisy, name):
     np.testing.assert_allclose(y[10_000:130_000:20_000], RELEASED_SAMPLES[name], atol=1e-6)
 
 
+def test_arrays_get_studio(noisy):
+    x = noisy[:9000]
+    np.testing.assert_array_equal(tvf.denoise(x, 48_000), tvf.denoise(x, 48_000, model="studio"))
+
+
 def test_denoising_imports_no_torch():
     calls = "[tvf.denoise([0.0] * 999, 16000, model=name) for name in ('plus', 'studio', 'paper')]"
     code = f"import sys, tvf; {calls}; print('torch' in sys.modules)"
@@ -90,7 +95,7 @@ def test_the_shape_is_kept_and_alpha_zero_changes_nothing(length, rate, channels
 @pytest.mark.parametrize("rate", [8000, 16_000, 32_000, 44_100, 48_000, 192_000])
 def test_every_rate_comes_out_cleaner_and_undelayed(pair, rate):
     noisy, clean = (soxr.resample(x, 48_000, rate) for x in pair)
-    y = tvf.denoise(noisy, rate)
+    y = tvf.denoise(noisy, rate, model="plus")
     assert si_sdr(clean, y) > si_sdr(clean, noisy) + 1
     lags = range(-20, 21)
     assert (
@@ -99,11 +104,12 @@ def test_every_rate_comes_out_cleaner_and_undelayed(pair, rate):
     )
 
 
+@pytest.mark.parametrize("name", ["plus", "studio", "paper"])
 @pytest.mark.parametrize("rate", [16_000, 48_000])
 @pytest.mark.parametrize("length", [100, 5000])
-def test_neither_end_is_lost(noisy, rate, length):
+def test_neither_end_is_lost(noisy, name, rate, length):
     x = soxr.resample(noisy, 48_000, rate)[rate : rate + length]
-    y = tvf.denoise(x, rate)
+    y = tvf.denoise(x, rate, model=name)
     assert all(np.abs(y[end]).max() > 0.01 * np.abs(x[end]).max() for end in (slice(20), slice(-20, None)))
 
 

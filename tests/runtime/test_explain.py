@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import soundfile
+import soxr
 import torch
 from matplotlib.image import imread
 
@@ -56,14 +57,24 @@ def test_an_excerpt_sounds_as_it_does_in_the_whole_file(source, noisy, name):
     assert -6.2 < action.curve_db().min() < -4 and drawn(source, name)[0].curve_db().min() < -9
 
 
+@pytest.mark.parametrize("name", ["plus", "studio"])
+def test_sound_is_explained_at_its_own_rate(tmp_path, noisy, name):
+    soundfile.write(source := tmp_path / "in.wav", x := soxr.resample(noisy, 48_000, 16_000), 16_000, "FLOAT")
+    action, _ = drawn(source, name, start_s=1.65, duration_s=0.55)
+    whole = tvf.denoise(x, 16_000, alpha=0.9, model=name)
+    np.testing.assert_allclose(action.output, whole[150 * 176 : 200 * 176], atol=1e-6)
+    assert action.times_s[0] == 1.65
+    assert np.isnan(action.curve_db(np.array([7900, 8100]))[0]).tolist() == [False, True]
+
+
 def test_a_long_file_shows_its_opening_and_says_so(tmp_path, monkeypatch):
     monkeypatch.setitem(explain.LONGEST_S, ".png", 3)
     monkeypatch.setattr(explain, "OPENING_S", 1)
     soundfile.write(path := tmp_path / "long.wav", np.zeros(4 * 8000), 8000)
     action, (note,) = drawn(path)
-    assert len(action.output) == 48_000 and "only 1 s from 0 s" in note
+    assert len(action.output) == 8000 and "only 1 s from 0 s" in note
     action, notes = drawn(path, start_s=1.6)  # what is left fits
-    assert len(action.output) == 2.4 * 48_000 and not notes
+    assert len(action.output) == 2.4 * 8000 and not notes
 
 
 def test_a_page_is_under_20_mb_by_default_even_for_sound_that_cannot_be_compressed(tmp_path):
@@ -74,18 +85,22 @@ def test_a_page_is_under_20_mb_by_default_even_for_sound_that_cannot_be_compress
 
 
 def test_the_table_counts_each_of_studios_sections_twice(tvf_command, source):
-    assert tvf_command("explain", source, table := source.with_name("out.csv"), "--model", "studio")[0] == 0
+    assert tvf_command("explain", source, table := source.with_name("out.csv"))[0] == 0
     assert set(pd.read_csv(table).kind) == {"peaking_twice", "broadband_twice"}
 
 
-def test_the_page_of_an_excerpt_keeps_the_recordings_clock_and_the_limit(tvf_command, source, browser_page):
-    options = ("--start", 1.6, "--duration", 0.5, "--limit", 6, "--model", "paper")
+@pytest.mark.parametrize(("name", "rate"), [("paper", 48_000), ("studio", 8000)])
+def test_the_page_of_an_excerpt_keeps_the_recordings_clock_and_the_limit(
+    tvf_command, source, noisy, browser_page, name, rate
+):
+    soundfile.write(source, soxr.resample(noisy, 48_000, rate), rate, "FLOAT")
+    options = ("--start", 1.6, "--duration", 0.5, "--limit", 6, "--model", name)
     assert tvf_command("explain", source, source.with_name("out.html"), *options) == (0, "", "")
     browser_page.goto(source.with_name("out.html").as_uri())
     assert browser_page.inner_text("#clock") == "1.60 s"
-    expected = drawn(source, "paper", start_s=1.6, duration_s=0.5, limit_db=6)[0].curve_db()[20]
+    expected = drawn(source, name, start_s=1.6, duration_s=0.5, limit_db=6)[0].curve_db()[20]
     shown = browser_page.evaluate("data.axis.map((_, p) => effective(20 * points + p, 0.9))")
-    np.testing.assert_allclose(shown, expected, atol=0.01)
+    np.testing.assert_allclose(shown, expected[~np.isnan(expected)], atol=0.1 if name == "studio" else 0.01)
 
 
 @pytest.mark.parametrize("rate", [48_000, 22_050])

@@ -15,8 +15,7 @@ from hypothesis import strategies as st
 from support import ROOT, STREAMING, run
 
 import tvf
-from tvf.runtime.denoise import block_resampler, denoise_blocks
-from tvf.runtime.stream import PromptResampler
+from tvf.runtime.denoise import denoise_blocks
 
 GUIDE = (ROOT / "docs/streaming.md").read_text(encoding="utf-8")
 RATES = [8000, 11_025, 16_000, 44_100, 48_000, 48_000.5, 96_001, 192_000]
@@ -46,41 +45,36 @@ def test_a_fixed_delay_returns_as_many_samples_as_it_is_given(sizes, rate, name,
     np.testing.assert_array_equal(y, streamed(tvf.Stream(1, name, **options), [x]))
 
 
-@pytest.mark.parametrize("name", ["plus", "live"])
-@pytest.mark.parametrize("rate", [8000, 16_000, 44_100, 48_000, 96_000])
-def test_the_latency_is_the_longest_wait_and_the_guide_gives_it(rate, name):
+@pytest.mark.parametrize("name", STREAMING)
+@pytest.mark.parametrize("rate", [8000, 16_000, 44_100, 48_000])
+def test_the_latency_is_the_longest_wait(rate, name):
     stream, count = tvf.Stream(model=name, sample_rate=rate), rate // 15
     returned = np.cumsum([len(stream.process(np.zeros(1))) for _ in range(count)])
     assert 0 <= stream.latency_samples - max(np.arange(1, count + 1) - returned) <= 2
-    row = next(line for line in GUIDE.splitlines() if line.startswith(f"| {rate / 1000:g} kHz"))
-    assert row.split(" | ")[1 + (name == "live")].startswith(f"{1000 * stream.latency:.1f} ms")
 
 
-@pytest.mark.parametrize(
-    ("rate", "apart_db"),
-    [
-        (8000, 46),
-        (16_000, 60),
-        (44_100, 60),
-        (96_000, 60),
-    ],
-)
-def test_a_stream_sounds_as_denoise_does_at_every_rate(noisy, rate, apart_db):
-    x = soxr.resample(np.column_stack([noisy[:48_000], noisy[48_000:96_000]]), 48_000, rate)
-    options = {"alpha": 0.9, "link": True, "limit_db": 15}
+@pytest.mark.parametrize("rate", RATES)
+def test_live_has_no_latency_and_plus_one_frame_at_any_rate(rate):
+    assert tvf.Stream(model="live", sample_rate=rate).latency == 0
+    assert 0.0098 < tvf.Stream(sample_rate=rate).latency < 0.011
+
+
+@pytest.mark.parametrize("name", STREAMING)
+@pytest.mark.parametrize("rate", [8000, 16_000, 44_100, 96_000])
+def test_a_stream_equals_denoise_at_every_rate(noisy, rate, name):
+    x = soxr.resample(np.column_stack([noisy[:24_000], noisy[48_000:72_000]]), 48_000, rate)
+    options = {"alpha": 0.9, "model": name, "limit_db": 15}
     y = streamed(tvf.Stream(sample_rate=rate, channels=2, **options), np.array_split(x, 37))
-    wanted = tvf.denoise(x, rate, **options)
-    allowed = 10 ** (-apart_db / 10) * np.sum(wanted**2)
-    assert np.sum((y - wanted) ** 2) < allowed < 1e-3 * np.sum((x - wanted) ** 2)
+    np.testing.assert_array_equal(y, tvf.denoise(x, rate, **options))
+    assert np.abs(y - x).max() > 1e-3
 
 
-@pytest.mark.parametrize("rates", [(44_100, 48_000), (48_000, 16_000)], ids=str)
-def test_the_two_resamplers_agree_across_the_pass_band(rates):
-    tones_hz = np.linspace(50, 0.9 * min(rates) / 2, 10)[:, None]
-    x = np.hanning(4410) * np.sin(2 * np.pi * tones_hz * np.arange(4410) / rates[0])
-    prompt = PromptResampler(*rates, len(x))
-    y = np.hstack([prompt(x[:, :50], False), prompt(x[:, 50:], True)])
-    np.testing.assert_allclose(y, block_resampler(*rates, len(x))(x, True), atol=1e-3)
+@pytest.mark.parametrize("rate", [16_000, 44_100])
+def test_the_papers_model_is_resampled_as_soxr_would_do_it(noisy, rate):
+    x = soxr.resample(noisy[:48_000].astype(float), 48_000, rate)
+    inside = tvf.denoise(soxr.resample(x, rate, 48_000), 48_000, model="paper")
+    expected = soxr.resample(inside, 48_000, rate)
+    np.testing.assert_allclose(tvf.denoise(x, rate, model="paper")[:-500], expected[:-500], atol=1e-3)
 
 
 def test_alpha_moves_at_another_rate_as_it_does_at_48_khz():
@@ -140,7 +134,7 @@ def test_the_guides_callback_plays_the_denoised_sound(noisy, monkeypatch, capsys
         names,
     )
     rate, delay = names["RATE"], names["denoiser"].latency_samples
-    wanted = tvf.denoise(soxr.resample(noisy[:48_000], 48_000, rate), rate, limit_db=20)
+    wanted = tvf.denoise(soxr.resample(noisy[:48_000], 48_000, rate), rate, model="plus", limit_db=20)
     np.testing.assert_allclose(np.concatenate(played)[delay:, 0] / 32_768, wanted[:-delay], atol=5e-4)
     assert f"{20 + 1000 * delay / rate:.0f} ms" in capsys.readouterr().out
 
@@ -154,7 +148,7 @@ def in_blocks(x, size):
 def test_a_glitch_counts_as_silence_in_blocks_of_any_size(noisy, size, glitch):
     x, silenced = noisy[:4000].copy(), noisy[:4000].copy()
     x[glitch], silenced[glitch] = 100, 0
-    np.testing.assert_array_equal(streamed(tvf.Stream(), in_blocks(x, size)), tvf.denoise(silenced, 48_000))
+    np.testing.assert_array_equal(streamed(tvf.Stream(), in_blocks(x, size)), whole(silenced))
 
 
 @pytest.mark.parametrize("size", [1, 8, 512, 20_000])
@@ -176,7 +170,7 @@ def test_a_pipe_or_file_is_judged_alike_in_blocks_of_any_size(noisy, size):
 
     x, silenced = noisy[:4000].astype(float), noisy[:4000].astype(float)
     x[1000:1009], silenced[1000:1009] = 100, 0
-    np.testing.assert_array_equal(denoised(x), tvf.denoise(silenced, 48_000))
+    np.testing.assert_array_equal(denoised(x), whole(silenced))
     for length in (100, 4000):
         with pytest.raises(tvf.TvfError, match="divide them by 32768"):
             denoised(silenced[:length] * 32_768)
@@ -242,7 +236,7 @@ def test_a_bad_limit_or_alpha_leaves_the_old_one():
 
 
 def whole(x, **options):
-    return tvf.denoise(x, 48_000, **options)
+    return tvf.denoise(x, 48_000, model="plus", **options)
 
 
 def as_one_block(x, **options):

@@ -16,7 +16,7 @@ from tvf.media.reading import read_mono
 from tvf.models.architecture import Architecture
 from tvf.models.loading import build_model, weights_of
 from tvf.models.weights import read_weights
-from tvf.runtime import buffering, denoise, explain
+from tvf.runtime import buffering, denoise, explain, studio
 from tvf.runtime.action import action_of
 from tvf.runtime.denoise import denoise_blocks
 
@@ -64,11 +64,10 @@ def still(path, **changes):
 
 
 def test_the_filters_carry_their_state_across_a_seam(noisy, tmp_path):
-    pieces, whole = (
-        tvf.denoise(noisy, RATE, model=still(tmp_path / str(piece), piece=piece, overlap=96))
-        for piece in (96, 0)
-    )
-    assert np.abs(pieces - whole).max() < 1e-3 * np.abs(whole).max()
+    x = np.resize(noisy, (2 * studio.BLOCK + 9) * FRAME)
+    model = still(tmp_path / "still", piece=96, overlap=96)
+    whole = tvf.load_model(model)(torch.tensor(x)[None])[0].detach().numpy()
+    assert np.abs(tvf.denoise(x, RATE, model=model) - whole).max() < 1e-3 * np.abs(whole).max()
 
 
 def test_it_shifts_no_phase_and_explain_shows_the_gain_that_is_heard(tmp_path):
@@ -92,9 +91,9 @@ def test_alpha_zero_is_exact_and_silence_stays_silent(noisy, short_pieces):
     assert tvf.denoise(np.zeros((0, 2)), RATE, model="studio").shape == (0, 2)
 
 
-@pytest.mark.parametrize("frames", [63.5, 64, 64.01, 112, 112.01, 200])
+@pytest.mark.parametrize("frames", [63.5, 64, 64.01, 113.5, 113.51, 256, 288.01, 600])
 def test_the_output_does_not_depend_on_how_the_input_arrives(noisy, short_pieces, frames):
-    x = noisy[: int(frames * FRAME), None].astype(float)
+    x = np.resize(noisy, (int(frames * FRAME), 1)).astype(float)
     pieces = denoise_blocks(np.array_split(x, 97), RATE, 1, 1, short_pieces)
     y = np.concatenate([*pieces])
     np.testing.assert_array_equal(y, tvf.denoise(x, RATE, model=short_pieces))
@@ -123,7 +122,7 @@ def test_the_gains_fade_across_a_seam(noisy, tmp_path):
 
 def test_memory_does_not_grow_with_the_length(noisy, short_pieces):
     peaks = []
-    for count in (1, 2, 8):  # the first run compiles
+    for count in (1, 4, 10):  # the first run compiles
         tracemalloc.start()
         for _ in denoise_blocks((noisy[:, None] for _ in range(count)), 44_100, 1, 1, short_pieces):
             pass
@@ -135,12 +134,16 @@ def test_memory_does_not_grow_with_the_length(noisy, short_pieces):
 @pytest.mark.parametrize(
     "options", [{"link": False}, {"alpha": 0.9, "residual": True}], ids=["unlinked", "with every queue"]
 )
-def test_20_s_of_32_channels_at_192_khz_take_under_a_gigabyte(noisy, tmp_path, monkeypatch, options):
+def test_two_pieces_of_32_channels_at_192_khz_take_under_a_gigabyte(noisy, tmp_path, monkeypatch, options):
     """With every length a sixteenth as long. Python and the libraries get 200 MB of the gigabyte."""
     shape = read_weights("studio").architecture
     model = saved(tmp_path / "small", piece=shape.piece // 16, overlap=shape.overlap // 16)
-    x = np.outer(np.resize(noisy, 20 * 192_000 // 16), np.linspace(1, 0.5, 32, dtype=np.float32))
+    x = np.outer(
+        np.resize(noisy, (2 * shape.piece + 64) * 2048 // 16), np.linspace(1, 0.5, 32, dtype=np.float32)
+    )
     options = {"alpha": 1.0, "model": model} | options
+    monkeypatch.setattr(studio, "BLOCK", studio.BLOCK // 16)
+    monkeypatch.setattr(studio, "RUN_IN", studio.RUN_IN // 16)
     expected = np.concatenate([*denoise_blocks([x[:, :1]], 192_000, 1, **options)])[:, 0]
     monkeypatch.setattr(buffering, "IN_MEMORY", buffering.IN_MEMORY // 16)
     monkeypatch.setattr(denoise, "PORTION", denoise.PORTION // 16)

@@ -24,7 +24,7 @@ from tvf.commands import (
 )
 from tvf.errors import PathError, TvfError, require, suggestion
 from tvf.files import refuse_same
-from tvf.models.weights import DEFAULT_MODEL
+from tvf.models.weights import DEFAULT_MODEL, FILE_MODEL, SHIPPED
 
 if TYPE_CHECKING:
     from tvf.media.jobs import Job, Plan
@@ -38,6 +38,7 @@ RAW |= {"f32le": "FLOAT", "f64le": "DOUBLE"}
 Limit = Annotated[float | None, Option(metavar="DB", help="Never cut by more than this many decibels.")]
 NAMES_HELP = """The inputs (recordings, videos or folders), then the output. An output file's suffix sets its format.
 End the output with a slash to make it a folder. Use - for standard input or output."""
+MODEL_HELP = f"{', '.join(SHIPPED)}, or a weights file. Default: studio, or plus for standard input."
 RESIDUAL_HELP = "Write what was removed in place of the result, to listen for lost speech. Only for studio."
 LINK_HELP = "One filter for all channels keeps the stereo image. Unlink tracks that hear different scenes."
 BIT_RATE_HELP = "The bit rate of a lossy output, such as 128k. Default: the input's."
@@ -110,7 +111,7 @@ def _files(count: int) -> str:
 def denoise(
     names: Annotated[list[str], Argument(metavar="IN... OUT", help=NAMES_HELP)],  # a `Path` forgets its slash
     alpha: Alpha = 1.0,
-    model: Model = DEFAULT_MODEL,
+    model: Annotated[str | None, Option(metavar="NAME|PATH", help=MODEL_HELP)] = None,
     link: Annotated[bool, Option("--link/--no-link", help=LINK_HELP)] = True,
     limit: Limit = None,
     bitrate: Annotated[str | None, Option(metavar="B", help=BIT_RATE_HELP)] = None,
@@ -140,6 +141,8 @@ def denoise(
         raise TvfError(
             "--rate and --channels apply only to --raw input on a pipe; they cannot convert the output"
         )
+    if model is None:  # standard input may be live, so it cannot wait for what comes later
+        model = DEFAULT_MODEL if names[0] == "-" and not residual else FILE_MODEL
     sources = [Path(match) for name in names[:-1] for match in _expanded(name)]
     bit_rate = None if bitrate is None else parse_bit_rate(bitrate)
     layout = (rate, channels, RAW[raw]) if raw else None
@@ -167,7 +170,7 @@ def explain(
         Path, Argument(metavar="OUT", help="A figure (.png, .pdf or .svg), a page (.html) or a table (.csv).")
     ],
     alpha: Alpha = 1.0,
-    model: Model = DEFAULT_MODEL,
+    model: Model = FILE_MODEL,
     start: Annotated[float, Option(metavar="SECONDS", help="Where the excerpt begins.")] = 0.0,
     duration: Annotated[float | None, Option(metavar="SECONDS", help=DURATION_HELP)] = None,
     limit: Limit = None,

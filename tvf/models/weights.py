@@ -22,7 +22,8 @@ from ..project import ASSETS
 FORMAT = 3  # weights are written in this format, and read in any up to it
 MAX_HEADER_BYTES = 4_000_000  # the metadata and the list of tensors; a shipped model has under 10 kB
 SHIPPED = tuple(name for family in FAMILIES for name in family.shipped)
-DEFAULT_MODEL = "plus"
+DEFAULT_MODEL = "plus"  # for live sound and for devices
+FILE_MODEL = "studio"  # the default for a whole recording, in which a model can look ahead
 ModelName = str | os.PathLike[str]
 Tensors = dict[str, np.ndarray]
 

@@ -129,6 +129,20 @@ def fwp_step(
     return dense(rows, row, relu(hidden), width, width)
 
 
+@inlined
+def gru_update(gates: np.ndarray, recalled: np.ndarray, kept: np.ndarray) -> None:
+    """Move a GRU's memory `kept`, given what its input and its memory add to each of the three gates."""
+    size = len(kept)
+    for i in range(2 * size):
+        gates[i] = sigmoid(gates[i] + recalled[i])
+    reset, keep, fresh = gates[:size], gates[size:], gates[2 * size :]
+    echo = recalled[2 * size :]
+    for i in range(size):
+        proposal = TWO * sigmoid(TWO * (fresh[i] + reset[i] * echo[i])) - ONE
+        value = proposal + keep[i] * (kept[i] - proposal)
+        kept[i] = value if abs(value) > NEGLIGIBLE else np.float32(0)  # never subnormal
+
+
 @compiled
 def gru_step(rows: np.ndarray, row: int, x: np.ndarray, inputs: int, width: int, memory: np.ndarray) -> Step:
     """One frame of a GRU, whose output is its `memory` (batch, padded width)."""
@@ -136,15 +150,7 @@ def gru_step(rows: np.ndarray, row: int, x: np.ndarray, inputs: int, width: int,
     new, row = dense(rows, row, x, inputs, 3 * size)
     old, row = dense(rows, row, memory, width, 3 * size)
     for n in range(len(memory)):
-        gates, recalled, kept = new[n], old[n], memory[n]
-        for i in range(2 * size):
-            gates[i] = sigmoid(gates[i] + recalled[i])
-        reset, keep, fresh = gates[:size], gates[size:], gates[2 * size :]
-        recalled = recalled[2 * size :]
-        for i in range(size):
-            proposal = TWO * sigmoid(TWO * (fresh[i] + reset[i] * recalled[i])) - ONE
-            value = proposal + keep[i] * (kept[i] - proposal)
-            kept[i] = value if abs(value) > NEGLIGIBLE else np.float32(0)  # never subnormal
+        gru_update(new[n], old[n], memory[n])
     return memory, row
 
 

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from tvf.errors import TvfError
 from tvf.media.formats import Recording, Report, limited
-from tvf.models.weights import DEFAULT_MODEL, ModelName
+from tvf.models.weights import FILE_MODEL, ModelName
 from tvf.runtime import buffering
 from tvf.runtime.alpha import checked_alpha
 from tvf.runtime.buffering import MAX_CHANNELS, Queue, check_limits
@@ -82,7 +82,7 @@ def denoise(
     sample_rate: float,
     *,
     alpha: float = 1.0,
-    model: ModelName = DEFAULT_MODEL,
+    model: ModelName = FILE_MODEL,
     link: bool = True,
     limit_db: float | None = None,
     channel_axis: int = -1,
@@ -98,8 +98,8 @@ def denoise(
             beyond ±16, count as zero.
         sample_rate: The rate of `audio` in Hz, from 8,000 to 192,000.
         alpha: How much to denoise, from 0 (the samples are returned as they came) to 1.
-        model: `"plus"`, `"live"`, `"paper"`, `"studio"` (the cleanest, which looks ahead and so cannot
-            stream), or the path of a weights file.
+        model: `"studio"` (the cleanest), `"plus"` or `"live"` (which are faster, and can also stream),
+            `"paper"`, or the path of a weights file.
         link: Give all channels the same filter, which keeps the differences in level and time between
             them. Pass `False` for tracks that hear different scenes, to denoise each on its own.
         limit_db: The deepest cut allowed at any frequency, in dB from 0 up, or `None` for no limit.

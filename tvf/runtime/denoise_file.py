@@ -29,7 +29,7 @@ from tvf.media.jobs import PIPE, Job, Plan
 from tvf.media.reading import open_audio, open_bytes, read_raw, read_wav
 from tvf.media.tags import Extras, lost_extras, read_extras
 from tvf.media.writing import Output, write_pipe, write_recordings
-from tvf.models.weights import DEFAULT_MODEL, ModelName
+from tvf.models.weights import FILE_MODEL, ModelName
 from tvf.runtime.buffering import IMPLAUSIBLE, check_limits
 from tvf.runtime.denoise import denoise, denoise_blocks
 
@@ -45,7 +45,7 @@ class Choices:
     """The options of `tvf denoise`."""
 
     alpha: float = 1.0
-    model: ModelName = DEFAULT_MODEL
+    model: ModelName = FILE_MODEL
     link: bool = True
     limit_db: float | None = None
     residual: bool = False

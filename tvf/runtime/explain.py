@@ -16,35 +16,37 @@ from tqdm import tqdm
 
 from tvf.errors import TvfError, naming
 from tvf.files import atomic, refuse_same, write_text
-from tvf.filters.bands import FRAME, SAMPLE_RATE
+from tvf.filters.bands import SAMPLE_RATE
 from tvf.media.formats import Recording, resampled
 from tvf.media.reading import open_audio
 from tvf.models.weights import DEFAULT_MODEL, ModelName
 from tvf.project import ASSETS
 from tvf.runtime.action import AXIS_HZ, Action, Tracer, spectrogram_db
 from tvf.runtime.buffering import RecordingGuard, check_limits, repaired
-from tvf.runtime.engine import load_engine
+from tvf.runtime.engine import Engine, load_engine
 
 LONGEST_S = {".csv": 600, ".html": 60, ".png": 120, ".pdf": 120, ".svg": 120}  # the record is held in memory
 OPENING_S = 60  # what is shown of a recording that is longer
-PAGE_S = 20  # of mono, by default. A page holds the sound five times, and this keeps it under 20 MB
+PAGE_S = 20  # of mono at 48 kHz, by default. A page holds the sound five times, and this keeps it under 20 MB
 PAGE_ALPHAS = (0.0, 0.25, 0.5, 0.75, 1.0)  # between which the page fades
 
 
 def _read_excerpt(recording: Recording, start_s: float, least: int, tracers: list[Tracer]) -> np.ndarray:
-    """More than `least` samples at 48 kHz, if there are so many. The tracers hear the frames before."""
-    start = int(start_s * SAMPLE_RATE) // FRAME * FRAME
+    """More than `least` samples at the engine's rate, if there are so many. The tracers hear the frames before."""
+    rate = round(tracers[0].engine.rate)
+    frame = tracers[0].engine.frame
+    start = int(start_s * rate) // frame * frame
     guard = RecordingGuard()
     held = [np.empty((0, recording.channels))]
     skipped = 0
     bar = tqdm(total=start, unit="sample", unit_scale=True, delay=1, leave=False, disable=not start or None)
     with bar:
         blocks = (guard.repaired(block.T).T for block in recording.blocks)
-        for block in resampled(blocks, recording.channels, recording.rate, SAMPLE_RATE):
+        for block in resampled(blocks, recording.channels, recording.rate, rate):
             held.append(block)
             if skipped < start:
                 joined = np.concatenate(held)
-                count = min(start - skipped, len(joined) // FRAME * FRAME)
+                count = min(start - skipped, len(joined) // frame * frame)
                 for tracer in tracers:
                     tracer.skip(joined[:count])
                 held = [joined[count:]]
@@ -54,8 +56,8 @@ def _read_excerpt(recording: Recording, start_s: float, least: int, tracers: lis
                 break
         guard.finish()
         audio = np.concatenate(held)
-        if (total := skipped + len(audio)) <= start_s * SAMPLE_RATE:
-            ends = f"ends at {total / SAMPLE_RATE:.2f} s, before the start that was asked for"
+        if (total := skipped + len(audio)) <= start_s * rate:
+            ends = f"ends at {total / rate:.2f} s, before the start that was asked for"
             raise TvfError(ends if total else "holds no samples")
     return audio[:, 0] if recording.channels == 1 else audio
 
@@ -75,9 +77,9 @@ def _encoded(array: np.ndarray, dtype: str) -> str:
     return base64.b64encode(array.astype(dtype).tobytes()).decode()
 
 
-def _flac(audio: np.ndarray) -> str:
+def _flac(audio: np.ndarray, rate: float) -> str:
     """A lossy codec would add faults of its own to those that the listener is trying to judge."""
-    soundfile.write(sound := io.BytesIO(), audio, SAMPLE_RATE, format="FLAC")
+    soundfile.write(sound := io.BytesIO(), audio, round(rate), format="FLAC")
     return base64.b64encode(sound.getvalue()).decode()
 
 
@@ -85,10 +87,10 @@ def _label(path: ModelName) -> str:
     return Path(path).name.encode(errors="replace").decode()
 
 
-def _page_tracers(model: ModelName, limit_db: float | None, channels: int = 1) -> list[Tracer]:
+def _page_tracers(engine: Engine, limit_db: float | None, channels: int = 1) -> list[Tracer]:
     """One for each version of the sound that the page needs. A blend needs only the full one."""
-    alphas = [1.0] if load_engine(model).blends else PAGE_ALPHAS[1:]
-    return [Tracer(alpha, model, limit_db, channels) for alpha in alphas]
+    alphas = [1.0] if engine.blends else PAGE_ALPHAS[1:]
+    return [Tracer(alpha, engine, limit_db, channels) for alpha in alphas]
 
 
 def _page_of(actions: list[Action], title: str, alpha: float, model: ModelName) -> str:
@@ -97,25 +99,26 @@ def _page_of(actions: list[Action], title: str, alpha: float, model: ModelName) 
     blends = load_engine(model).blends
     sounds = [full.noisy, *(action.output for action in actions)]
     steps = [(1 - a) * full.noisy + a * full.output for a in PAGE_ALPHAS] if blends else sounds
-    levels = np.stack([spectrogram_db(sound) for sound in steps])
+    audible = full.rate / 2 > AXIS_HZ
+    levels = np.stack([spectrogram_db(sound, full.rate, full.frame)[:, audible] for sound in steps])
     levels = 2 * np.clip(levels - levels[0].max() + 127, 0, 127)  # half decibels; the input's peak is at 254
     if full.noisy.ndim == 2:  # a mix could cancel, so the page plays the two loudest channels
         played = np.sort(np.argsort(full.noisy.std(axis=0))[-2:])
         sounds = [sound[:, played] for sound in sounds]
     peak = max(np.abs(sounds).max(), 1)
     data = {
-        "rate": SAMPLE_RATE,
-        "frame": FRAME,
+        "rate": full.rate,
+        "frame": full.frame,
         "channels": 1 if full.noisy.ndim == 1 else 2,
         "start": full.times_s[0],
         "held": np.broadcast_to(full.held, (len(full.gain_db), 1)).ravel().round(5).tolist(),
         "kinds": full.kinds,
         "passes": full.passes,
         "blends": blends,
-        "axis": AXIS_HZ.tolist(),
+        "axis": AXIS_HZ[audible].tolist(),
         "knobs": [_encoded(knob, "<f4") for knob in (full.gain_db, full.freq_hz, full.q)],
         "levels": [_encoded(each, "u1") for each in levels],
-        "sounds": [_flac(sound / peak) for sound in sounds],
+        "sounds": [_flac(sound / peak, full.rate) for sound in sounds],
     }
     fields = {"title": html.escape(title), "model": html.escape(_label(model))}
     fields |= {"alpha": f"{alpha:g}", "data": json.dumps(data)}
@@ -126,7 +129,8 @@ def _page_of(actions: list[Action], title: str, alpha: float, model: ModelName) 
 def page(audio: np.ndarray, title: str, alpha: float = 1.0, model: ModelName = DEFAULT_MODEL) -> str:
     """A self-contained HTML page about 48 kHz mono audio."""
     audio = repaired(audio)
-    return _page_of([tracer.action(audio) for tracer in _page_tracers(model, None)], title, alpha, model)
+    tracers = _page_tracers(load_engine(model), None)
+    return _page_of([tracer.action(audio) for tracer in tracers], title, alpha, model)
 
 
 def explain(
@@ -155,30 +159,33 @@ def explain(
         with naming(source):
             recording = stack.enter_context(open_audio(source))
             check_limits(recording.rate, channels := recording.channels)
-        most_s //= math.ceil(channels / 2)
+        engine = load_engine(model, recording.rate)
+        rate = round(engine.rate)
+        density = math.ceil(rate / SAMPLE_RATE)
+        most_s = max(most_s // math.ceil(channels / 2) // density, 1)
         if duration_s is not None and not 0 < duration_s <= most_s:
             raise TvfError(
                 f"a duration for this {suffix} must be above 0 and at most {most_s} s, got {duration_s:g}"
             )
-        tracers = (
-            _page_tracers(model, limit_db, channels)
-            if is_page
-            else [Tracer(alpha, model, limit_db, channels)]
-        )
-        default_s = min(most_s, PAGE_S // min(channels, 2)) if is_page else most_s
-        samples = max(round((duration_s or default_s) * SAMPLE_RATE), 1)
-        length = samples + -samples % FRAME  # so that the model's frames are those of the whole recording
+        if is_page:
+            tracers = _page_tracers(engine, limit_db, channels)
+            default_s = min(most_s, PAGE_S // min(channels, 2) // density)
+        else:
+            tracers = [Tracer(alpha, engine, limit_db, channels)]
+            default_s = most_s
+        samples = max(round((duration_s or default_s) * rate), 1)
+        length = samples + -samples % engine.frame  # so that the frames are those of the whole recording
         with naming(source):
-            audio = _read_excerpt(recording, start_s, length + tracers[0].reach, tracers)
+            audio = _read_excerpt(recording, start_s, length + engine.reach, tracers)
     notes = []
     if len(audio) > length and duration_s is None:
-        length = min(length, OPENING_S * SAMPLE_RATE)
-        shown = f"{length // SAMPLE_RATE} s from {start_s:g} s"
+        length = min(length, OPENING_S * rate)
+        shown = f"{length // rate} s from {start_s:g} s"
         notes.append(f"{source}: is long, so only {shown} are shown; choose with --start and --duration")
-    actions = [tracer.action(audio[:length], audio[length:][: tracer.reach]) for tracer in tracers]
+    actions = [tracer.action(audio[:length], audio[length:][: engine.reach]) for tracer in tracers]
     title = _label(source)
     if start_s or len(audio) > length:
-        title += f" from {start_s:g} to {actions[0].times_s[0] + len(actions[0].noisy) / SAMPLE_RATE:.1f} s"
+        title += f" from {start_s:g} to {actions[0].times_s[0] + len(actions[0].noisy) / rate:.1f} s"
     if limit_db is not None:
         title += f", cut by at most {limit_db:g} dB"
     if is_page and channels > 2:

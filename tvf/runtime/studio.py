@@ -9,7 +9,6 @@ The controller keeps only features, so the sound can wait elsewhere, and is filt
 """
 
 import sys
-from collections.abc import Callable
 
 import numpy as np
 
@@ -17,7 +16,8 @@ from tvf.filters.bands import SAMPLE_RATE
 from tvf.filters.graphic import MAX_SECTION_DB
 from tvf.kernels import svf
 from tvf.kernels.compiling import compiled
-from tvf.models.architecture import RAMP
+from tvf.kernels.simd import aligned, fill, load, store
+from tvf.models.architecture import FEATURES, RAMP
 from tvf.models.weights import Weights
 from tvf.runtime import controller as nn
 from tvf.runtime.engine import GAIN, Limit, removable
@@ -25,6 +25,8 @@ from tvf.runtime.plus import OFFSET, GraphicEngine, by_lane, hold_sections, remo
 
 BLOCK = 256  # frames that are filtered at a time
 RUN_IN = 32  # frames after a block, in which the ringing of the backward pass's start dies away
+LANES = 32  # runs of the band network that go through a layer side by side
+WAYS = ("", "_reverse")  # the suffixes of a two-way GRU's tensors
 
 
 class State:
@@ -37,7 +39,7 @@ class State:
         self.trackers = nn.new_trackers(shape)
         self.features: list[np.ndarray] = []  # of the frames that have no gains yet
         self.memory = nn.new_memory(1, shape.width // 2)
-        self.memories = nn.new_memory(shape.runs, shape.local_width // 2)
+        self.memories = aligned(shape.local_width // 2, engine.places.shape[1])
         self.foreseen_db = np.empty((0, shape.sections), np.float32)  # for the frames of the next fade
         self.wanted_db = self.foreseen_db  # for the last frame that was filtered, and those that wait
         self.offsets = np.zeros(channels, OFFSET)
@@ -55,56 +57,56 @@ def _features(
     return features
 
 
-def _linear(layer: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-    """A layer as a function of (..., inputs)."""
-    rows = nn.packed([layer])
-
-    def apply(x: np.ndarray) -> np.ndarray:
-        y, _ = nn.dense(rows, 0, x.reshape(-1, x.shape[-1]), len(layer) - 1, layer.shape[1])
-        return np.ascontiguousarray(y[:, : layer.shape[1]]).reshape(*x.shape[:-1], -1)
-
-    return apply
+@compiled
+def _sweep(rows: np.ndarray, x: np.ndarray, start: int, stop: int, memory: np.ndarray, y: np.ndarray) -> None:
+    """Fill y (frames, width / 2) with a GRU's outputs, from frame `start` up or down to just before `stop`."""
+    for frame in range(start, stop, 1 if stop > start else -1):
+        nn.gru_step(rows, np.intp(0), x[frame : frame + 1], 2 * y.shape[1], y.shape[1], memory)
+        for i in range(y.shape[1]):
+            y[frame, i] = memory[0, i]
 
 
 @compiled
-def _sweep(rows: np.ndarray, x: np.ndarray, start: int, stop: int, memory: np.ndarray) -> np.ndarray:
-    """A GRU's outputs (frames, batch, width / 2), from frame `start` up or down to just before `stop`."""
-    _, batch, width = x.shape
-    outputs = np.empty((abs(stop - start), batch, width // 2), np.float32)
-    for step in range(len(outputs)):
-        frame = start + step if stop > start else start - step
-        nn.gru_step(rows, np.intp(0), x[frame], width, width // 2, memory)
-        for n in range(batch):
-            for i in range(width // 2):
-                outputs[step, n, i] = memory[n, i]
-    return outputs
-
-
-def _two_way(weights: Weights, name: str, width: int) -> Callable[..., np.ndarray]:
-    """A bidirectional GRU, for the first `count` of (frames, batch, width). Its memory stays where the piece ends."""
-    forward, backward = (
-        nn.packed(nn.by_gate(nn.gru_layers(weights, name, width, width // 2, way)))
-        for way in ("", "_reverse")
-    )
-
-    def apply(x: np.ndarray, piece: int, count: int, memory: np.ndarray) -> np.ndarray:
-        past = [_sweep(forward, x, 0, piece, memory), _sweep(forward, x, piece, count, memory.copy())]
-        future = _sweep(backward, x, len(x) - 1, -1, np.zeros_like(memory))[::-1]
-        return np.concatenate([np.concatenate(past), future[:count]], axis=2)
-
-    return apply
+def _across(layer: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
+    """Apply a linear layer to each column of x. With a run in each lane, no narrow layer needs padding."""
+    for lane in range(0, x.shape[1], LANES):
+        for first in range(0, len(y), 2):
+            second = min(first + 1, len(y) - 1)
+            like = load(x, (0, lane), LANES)
+            a, b = fill(like, layer[0, first]), fill(like, layer[0, second])
+            for i in range(len(x)):
+                inputs = load(x, (i, lane), LANES)
+                a += inputs * fill(a, layer[1 + i, np.uintp(first)])
+                b += inputs * fill(b, layer[1 + i, np.uintp(second)])
+            store(y, (first, lane), a)
+            store(y, (second, lane), b)
 
 
 @compiled
-def _hidden(rows: np.ndarray, x: np.ndarray, nearby: np.ndarray, advice: np.ndarray, y: np.ndarray) -> None:
-    """Fill y (frames, runs, width) from the features x by the band network's first layer, frame by frame."""
-    _, runs, width = y.shape
+def _hidden(layer: np.ndarray, x: np.ndarray, advice: np.ndarray, places: np.ndarray, y: np.ndarray) -> None:
+    """Fill y (frames, width, lanes) by the band network's first layer, from `places` in x and the advice."""
+    inputs = np.empty(places.shape, np.float32)
     for frame in range(len(y)):
-        inputs = nn.band_inputs(x[frame], nearby, advice[frame], advice.shape[1] // runs)
-        outputs, _ = nn.dense(rows, np.intp(0), inputs, inputs.shape[1], width)
-        for run in range(runs):
-            for i in range(width):
-                y[frame, run, i] = max(outputs[run, i], np.float32(0))
+        sources = np.concatenate((x[frame], advice[frame]))
+        for i in range(len(places)):
+            for lane in range(places.shape[1]):
+                inputs[i, lane] = sources[places[i, lane]]
+        _across(layer, inputs, y[frame])
+        nn.relu(y[frame])
+
+
+@compiled
+def _band_sweep(
+    layers: tuple, x: np.ndarray, start: int, stop: int, memory: np.ndarray, y: np.ndarray
+) -> None:
+    """`_sweep` for the band network. It fills y (frames, group, lanes) with this direction's share of the logits."""
+    new = np.empty((3 * len(memory), memory.shape[1]), np.float32)
+    old = np.empty_like(new)
+    for frame in range(start, stop, 1 if stop > start else -1):
+        _across(layers[0], x[frame], new)
+        _across(layers[1], memory, old)
+        nn.gru_update(new.ravel(), old.ravel(), memory.ravel())
+        _across(layers[2], memory, y[frame])
 
 
 def _between_frames(values: np.ndarray, steps: int) -> np.ndarray:
@@ -150,14 +152,20 @@ class StudioEngine(GraphicEngine):
         padding = (self.fft_size - self.window) // 2
         taper = np.pad(self.taper_gain * np.hanning(self.fft_size - 2 * padding), padding)
         self.analysis = nn.analysis_of(shape, taper, self.edges)
-        self.nearby = nn.nearby_features(shape)
+        self.embed = nn.packed([nn.linear(weights, "embed", shape.width, 2 * shape.bands)])
+        cells = (nn.gru_layers(weights, "cell", shape.width, shape.width // 2, way) for way in WAYS)
+        self.cells = [nn.packed(nn.by_gate(layers)) for layers in cells]
+
         advice, hidden, out = nn.band_layers(weights, shape)
-        self.embed = _linear(nn.linear(weights, "embed", shape.width, 2 * shape.bands))
-        self.cell = _two_way(weights, "cell", shape.width)
-        self.advice = _linear(advice)
-        self.hidden = nn.packed([hidden])
-        self.memory = _two_way(weights, "head.memory", shape.local_width)
-        self.out = _linear(out)
+        self.advice = nn.packed([advice])
+        self.hidden = hidden.copy()
+        self.band_cells = []
+        for way, half in zip(WAYS, np.split(out[1:], 2)):  # each direction adds half of the last layer's bias
+            layers = nn.gru_layers(weights, "head.memory", shape.local_width, len(half), way)
+            self.band_cells.append(tuple(layer.copy() for layer in (*layers, np.vstack([out[0] / 2, half]))))
+        advised = FEATURES * shape.bands + np.arange(shape.runs * shape.context).reshape(shape.runs, -1)
+        places = np.hstack([nn.nearby_features(shape), advised]).T  # among the features and then the advice
+        self.places = np.pad(places, ((0, 0), (0, -shape.runs % LANES))).astype(np.uint32, order="C")
 
     def new_state(self, channels: int) -> State:
         return State(self, channels)
@@ -165,18 +173,34 @@ class StudioEngine(GraphicEngine):
     def _centred(self, x: np.ndarray, offsets: np.ndarray) -> np.ndarray:
         return remove_offsets(np.ascontiguousarray(x), offsets, self.frame, self.architecture.remove_offset)
 
+    def _advice(self, features: np.ndarray, piece: int, memory: np.ndarray) -> np.ndarray:
+        """What the controller tells the band network, (frames, runs * context)."""
+        shape = self.architecture
+        frames = len(features)
+        x = nn.dense(self.embed, 0, features, 2 * shape.bands, shape.width)[0].clip(0)
+        past, future = np.empty((2, frames, shape.width // 2), np.float32)
+        _sweep(self.cells[0], x, 0, piece, memory, past)
+        _sweep(self.cells[0], x, piece, frames, memory.copy(), past)
+        _sweep(self.cells[1], x, frames - 1, -1, np.zeros_like(memory), future)
+        outputs = shape.runs * shape.context
+        advice, _ = nn.dense(self.advice, 0, np.hstack([past, future]), shape.width, outputs)
+        return np.ascontiguousarray(advice[:, :outputs])
+
     def _decide(self, features: np.ndarray, state: State) -> None:
         """Find the gain that each band should have, in the piece with which these features begin."""
         shape = self.architecture
         frames = len(features)
         piece = min(self.piece, frames)
         count = min(piece + shape.overlap // 4, frames)
-        embedded = np.maximum(self.embed(features[:, None]), 0)
-        advice = self.advice(self.cell(embedded, piece, frames, state.memory))
-        hidden = np.empty((frames, shape.runs, shape.local_width), np.float32)
-        _hidden(self.hidden, features, self.nearby, advice.reshape(frames, -1), hidden)
-        logits = self.out(self.memory(hidden, piece, count, state.memories))
-        logits += advice.reshape(frames, shape.runs, -1)[:count, :, : shape.group]
+        advice = self._advice(features, piece, state.memory)
+        x = aligned(frames, shape.local_width, self.places.shape[1])
+        _hidden(self.hidden, features, advice, self.places, x)
+        past, future = np.empty((2, frames, shape.group, x.shape[2]), np.float32)
+        _band_sweep(self.band_cells[0], x, 0, piece, state.memories, past)
+        _band_sweep(self.band_cells[0], x, piece, count, state.memories.copy(), past)
+        _band_sweep(self.band_cells[1], x, frames - 1, -1, np.zeros_like(state.memories), future)
+        logits = (past[:count] + future[:count]).swapaxes(1, 2)[:, : shape.runs]
+        logits += advice[:count].reshape(count, shape.runs, -1)[..., : shape.group]
         wanted = shape.min_gain + (1 - shape.min_gain) * (1 + np.tanh(logits / 2)) / 2
         wanted_db = 20 * np.log10(wanted).reshape(count, -1)
         opening = wanted_db[: len(state.foreseen_db)]
