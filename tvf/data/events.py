@@ -17,7 +17,7 @@ from scipy.signal import fftconvolve
 
 from tvf.data.augment import coloured, log_uniform, looped, recoloured, resonant, respeeded
 from tvf.data.corpora import split_of
-from tvf.data.mixing import Mixer
+from tvf.data.mixing import SPEECH_DBFS, Mixer
 from tvf.data.pools import Pool, rms
 from tvf.errors import TvfError
 from tvf.files import key_of
@@ -200,6 +200,15 @@ def steady_tone(rng: np.random.Generator, length: int) -> np.ndarray:
     return tone / rms(tone)
 
 
+def long_pause(rng: np.random.Generator, length: int) -> tuple[np.ndarray, np.ndarray]:
+    """A machine alone, and the same 30 dB down. Without these, whatever has no voice over it passes for music."""
+    noise = resonant(coloured(rng, length), rng, 12)
+    if rng.random() < 0.7:
+        noise = steady_tone(rng, length) + noise * (10 ** (-rng.uniform(5, 60) / 20) / rms(noise))
+    noise *= 10 ** ((SPEECH_DBFS - rng.uniform(5, 20)) / 20) / rms(noise)
+    return noise, noise * 10 ** (-30 / 20)
+
+
 def in_a_room(voice: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """A voice as a microphone across a room hears it, at the same level, and the part of that to keep.
 
@@ -257,6 +266,7 @@ class EventMixer(RoomMixer):
     echo_share: float = 0.0  # whose talker is across a room
     tunes: Pool | None = None
     music_share: float = 0.0  # that hold music from `tunes` in place of a voice, with little noise
+    pause_share: float = 0.0  # that hold only a fan, a hum or a whistle, and no voice
 
     def voice(self, rng: np.random.Generator) -> np.ndarray:
         """Speech, or singing at 0.7 to 1.4 times its speed."""
@@ -284,6 +294,9 @@ class EventMixer(RoomMixer):
 
     def example(self, number: int) -> tuple[np.ndarray, np.ndarray]:
         """Noisy and clean audio, each (length,) in float32."""
+        rng = np.random.default_rng([self.seed, number, 3])
+        if rng.random() < self.pause_share:
+            return long_pause(rng, self.length)
         noisy, clean = super().example(number)
         noise = noisy - clean
         rng = np.random.default_rng([self.seed, number, 2])

@@ -248,7 +248,8 @@ def first_model(recipe: Recipe, start: ModelName | None) -> Model:
     model = build_model(recipe.architecture, recipe.seed)
     if start:
         earlier = load_model(start)
-        if asdict(earlier.architecture) | {"live": False} != asdict(recipe.architecture) | {"live": False}:
+        free = dict.fromkeys(("live", "piece", "overlap"))  # these change no tensor's meaning
+        if asdict(earlier.architecture) | free != asdict(recipe.architecture) | free:
             raise PathError(
                 start, "has another architecture than the recipe, so training cannot start from it"
             )
