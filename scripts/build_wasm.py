@@ -7,6 +7,7 @@ the family's largest architecture. So the built files depend on the C alone, and
 import hashlib
 import shutil
 import sys
+from dataclasses import replace
 from pathlib import Path
 from string import Template
 from tempfile import TemporaryDirectory
@@ -34,7 +35,7 @@ def largest_sizes(parts: Parts) -> dict[str, int]:
 
 def sources(family: str) -> dict[str, str]:
     """The files to compile. The shipped model of the family's name supplies the names and their types."""
-    parts = parts_of(family)
+    parts = parts_of(family, any_rate=True)
     declarations = []
     assignments = []
     for name, value in loaded_values(parts).items():
@@ -46,8 +47,8 @@ def sources(family: str) -> dict[str, str]:
             declarations.append(f"static {kind} {name};")
             assignments.append(f"    {name} = *(const {kind} *)next(&words);")
     exports = Template((WEB / "exports.c").read_text(encoding="utf-8"))
-    code = c_source(family, "\n".join(declarations)) + exports.substitute(assignments="\n".join(assignments))
-    return {"tvf.h": c_header(family, largest_sizes(parts), single=False), "tvf.c": code}
+    code = c_source(parts, "\n".join(declarations)) + exports.substitute(assignments="\n".join(assignments))
+    return {"tvf.h": c_header(replace(parts, sizes=largest_sizes(parts)), single=False), "tvf.c": code}
 
 
 def stamp(family: str) -> bytes:

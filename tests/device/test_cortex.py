@@ -5,6 +5,7 @@ import sys
 
 import numpy as np
 import pytest
+import soxr
 from device_support import HERE
 from support import run
 
@@ -18,18 +19,22 @@ on_the_board = pytest.mark.skipif(bool(MISSING), reason=f"not installed: {', '.j
 
 
 @on_the_board
-@pytest.mark.parametrize(("name", "budget"), [("plus", 40e6), ("live", 40e6), ("paper", 50e6)])
-def test_the_board_equals_python_within_its_budget_and_with_no_double(name, budget, noisy, tmp_path):
-    frames = noisy[: len(noisy) // 512 * 512].reshape(-1, 512)
-    alphas = np.resize(np.repeat([1, 0.4, 0, 0.8], 25), len(frames))
-    result = cortex.build_for_board(name, tmp_path, single=True).run(frames.ravel(), alphas)
+@pytest.mark.parametrize(
+    ("name", "rate", "budget"), [("plus", 16_000, 20e6), ("live", 48_000, 32e6), ("paper", 48_000, 36e6)]
+)
+def test_the_board_equals_python_within_its_budget_and_with_no_double(name, rate, budget, noisy, tmp_path):
+    board = cortex.build_for_board(name, tmp_path, single=True, rate=rate)
+    x = soxr.resample(noisy, 48_000, rate)
+    frames = x[: len(x) // board.frame * board.frame].reshape(-1, board.frame)
+    alphas = np.resize(np.repeat([1, 0.4, 0, 0.8], 80), len(frames))
+    result = board.run(frames.ravel(), alphas)
 
-    stream, wanted = tvf.Stream(model=name), []
+    stream, wanted = tvf.Stream(model=name, sample_rate=rate), []
     for frame, stream.alpha in zip(frames, alphas):
         wanted.append(stream.process(frame))
     np.testing.assert_allclose(result.sound, np.concatenate(wanted), atol=2e-5)
 
-    assert 11e6 < result.frames["instructions"].mean() * 48_000 / 512 <= budget  # more than its MACs
+    assert 11e6 < result.frames["instructions"].mean() * rate / board.frame <= budget  # more than its MACs
     linked = run("arm-none-eabi-nm", "--undefined-only", tmp_path / "tvf.o").decode()
     assert "logf" in linked
     assert not re.findall(r"__aeabi_(?:d\w+|\w+2d)\b|\b(?:exp|log|tan|pow)\b", linked)
@@ -45,7 +50,7 @@ def test_the_counter_counts_instructions(tmp_path, monkeypatch):
         "volatile char room[3000]; int n = 50000; room[0] = 1;"
         '__asm__ volatile("1: subs %0, #1; bne 1b" : "+r"(n)); }',
     }
-    monkeypatch.setattr(cortex, "c_files", lambda *_: known_loop)
+    monkeypatch.setattr(cortex, "c_files", lambda *_, rate: known_loop)
     result = cortex.build_for_board("plus", tmp_path).run(np.zeros(1024))
     np.testing.assert_allclose(result.frames["instructions"], 100_000, atol=80)
     assert 3000 <= result.stack < 3100
@@ -63,9 +68,11 @@ def test_an_interrupt_may_preempt_the_controller(noisy, tmp_path):
 @on_the_board
 def test_the_bench_prints_every_figure(tvf_command):
     code, printed, _ = tvf_command("bench", "device", "--model", "live")
-    figures = {
-        name: float(value) for name, value in re.findall(r"^  (.+?)  +([\d.]+)", printed, re.MULTILINE)
-    }
+    figures, slower = (
+        {name: float(value) for name, value in re.findall(r"^  (.+?)  +([\d.]+)", part, re.MULTILINE)}
+        for part in printed.split("at 16 kHz")
+    )
+    assert slower["tvf_process"] < 20 < figures["tvf_process"]
     assert code == 0
     assert "not cycles" in printed
     assert figures["tvf_process"] < figures["tvf_sample"] <= 40
@@ -92,10 +99,10 @@ def test_a_program_that_fails_is_reported_by_the_line_that_names_the_cause():
 
 
 def test_the_papers_model_is_reported_both_ways_and_without_the_live_rows(monkeypatch):
-    def measure(model, single):
+    def measure(model, single, rate):
         return cortex.DeviceCost(30e6 if single else 900e6, 350_000, 110_000, 9_000, 7_000, "gcc")
 
     monkeypatch.setattr(cortex, "measure", measure)
     lines = list(cortex.report("paper"))
-    assert len(lines) == 13 and "with --float" in lines[0] and "with --float" not in lines[6]
-    assert [lines[row].split()[:2] for row in (1, 7)] == [["tvf_process", "30.0"], ["tvf_process", "900.0"]]
+    assert len(lines) == 13 and "with --float" not in lines[0] and "with --float" in lines[6]
+    assert [lines[row].split()[:2] for row in (7, 1)] == [["tvf_process", "30.0"], ["tvf_process", "900.0"]]

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import soxr
 from device_support import HERE, STRICT
 from support import needs, run
 
@@ -76,6 +77,24 @@ def test_the_c_survives_silence_nan_and_an_offset_and_allocates_nothing(built, c
     built(noisy[:50_300] + np.float32(0.05), 0.7)
     symbols = [line.split()[-2:] for line in run("nm", compiled(model) / "tvf.o").decode().splitlines()]
     assert not [name for kind, name in symbols if kind in "bBdD" or "alloc" in name]
+
+
+@pytest.mark.parametrize(("name", "rate"), [("live", 8_000), ("plus", 44_100), ("live", 192_000)])
+def test_an_export_for_a_rate_equals_python_at_that_rate(tvf_command, tmp_path, noisy, name, rate):
+    assert tvf_command("export-c", tmp_path, "--model", name, "--rate", rate)[0] == 0
+    build_example(tmp_path)
+    x = soxr.resample(noisy[:60_001], 48_000, rate) + np.float32(0.05)
+    np.testing.assert_allclose(
+        run_example(tmp_path, x, 0.9), tvf.denoise(x, rate, alpha=0.9, model=name), atol=2e-5
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "rate", "cause"), [("paper", 16_000, "only at 48000 Hz"), ("plus", 44, "from 8000 to 192000")]
+)
+def test_a_rate_that_the_model_cannot_take_is_refused(refused, tmp_path, name, rate, cause):
+    refused(cause, "export-c", tmp_path / "out", "--model", name, "--rate", rate)
+    assert not (tmp_path / "out").exists()
 
 
 def test_the_papers_model_in_single_precision_is_80_db_from_python(tvf_command, tmp_path, noisy):

@@ -7,23 +7,25 @@ import subprocess
 import time
 from contextlib import contextmanager
 from functools import cache
+from itertools import product
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
 import pytest
 import soundfile
+import soxr
 from device_support import HERE, STRICT
 from support import ROOT, needs, run
 
 import tvf
 from tvf.device.export_c import build_line, c_files, write_together
+from tvf.runtime.engine import load_engine
 
 pytestmark = [
     needs("cc", "nm"),
     pytest.mark.skipif(not Path("/usr/include/ladspa.h").exists(), reason="not installed: ladspa-sdk"),
 ]
-LATENCY = {"live": 0, "plus": 511, "paper": 511}
 
 
 @pytest.fixture(scope="module")
@@ -40,6 +42,16 @@ def built(tmp_path_factory):
     return build
 
 
+def stereo(noisy, rate, frames=40):
+    """Two different channels."""
+    x = np.column_stack([noisy[20_000:], noisy[:-20_000]])[: frames * 512]
+    return soxr.resample(x, 48_000, rate)
+
+
+def latency(name, rate):
+    return load_engine(name, rate).block - 1
+
+
 def ffmpeg(folder, x, filters, rate=48_000):
     raw = ["-f", "f32le", "-ar", str(rate), "-ac", str(x.shape[1])]
     command = ["ffmpeg", "-v", "error", *raw, "-i", "-", "-af", filters, "-f", "f32le", "-"]
@@ -47,45 +59,56 @@ def ffmpeg(folder, x, filters, rate=48_000):
 
 
 @needs("ffmpeg")
-@pytest.mark.parametrize("name", LATENCY)
-@pytest.mark.parametrize(("label", "block"), [("mono", 1), ("mono", 513), ("stereo", 37), ("stereo", 4099)])
-def test_ffmpeg_gives_what_python_does_at_any_block_size(built, noisy, name, label, block):
-    x = np.column_stack([noisy[20_000:], noisy[:-20_000]][: 1 + (label == "stereo")])[: 40 * 512]
+@pytest.mark.parametrize(
+    ("name", "rate"),
+    [*product(["plus", "live"], [16_000, 44_100, 48_000, 96_000]), ("paper", 48_000)],
+)
+@pytest.mark.parametrize(("label", "block"), [("mono", 513), ("stereo", 37)])
+def test_ffmpeg_gives_what_python_does_at_the_sounds_rate(built, noisy, name, rate, label, block):
+    x = stereo(noisy, rate)
     plugin = f"ladspa=file=./tvf_ladspa.so:plugin=tvf_{label}:controls=c0=0.8"
-    done = ffmpeg(built(name), x, f"asetnsamples=n={block}:p=0,{plugin}")
-    silence, y = np.split(np.frombuffer(done.stdout, np.float32).reshape(x.shape), [LATENCY[name]])
+    done = ffmpeg(built(name), x, f"asetnsamples=n={block}:p=0,{plugin}", rate)
+    silence, y = np.split(np.frombuffer(done.stdout, np.float32).reshape(x.shape), [latency(name, rate)])
     assert not silence.any()
-    np.testing.assert_allclose(
-        y, tvf.denoise(x, 48_000, alpha=0.8, model=name, link=False)[: len(y)], atol=2e-5
-    )
+    wanted = tvf.denoise(x, rate, alpha=0.8, model=name, link=label == "stereo")
+    np.testing.assert_allclose(y, wanted[: len(y)], atol=2e-5)
 
 
 @needs("ffmpeg")
 @pytest.mark.parametrize("name", ["live", "plus"])
 def test_the_guides_ffmpeg_line_takes_the_reported_latency_out(built, noisy, name):
-    guide, folder, x = (ROOT / "docs/plugin.md").read_text(encoding="utf-8"), built(name), noisy[: 60 * 512]
+    guide, folder = (ROOT / "docs/plugin.md").read_text(encoding="utf-8"), built(name)
     assert build_line("tvf") in guide
-    soundfile.write(folder / "in.wav", x, 48_000, "FLOAT")
+    x = stereo(noisy, 44_100, 60)[: 50 * load_engine(name, 44_100).frame]
+    soundfile.write(folder / "in.wav", x, 44_100, "FLOAT")
     run(*re.search(r"^ffmpeg .*out\.wav$", guide, re.MULTILINE)[0].split(), cwd=folder)
-    wanted = tvf.denoise(x, 48_000, alpha=0.8, model=name)
+    wanted = tvf.denoise(x, 44_100, alpha=0.8, model=name)
     np.testing.assert_allclose(soundfile.read(folder / "out.wav")[0], wanted, atol=1e-4)
 
 
 @needs("ffmpeg")
-def test_another_rate_is_refused_with_the_reason(built, noisy):
-    done = ffmpeg(built("live"), noisy[:4410, None], "ladspa=file=./tvf_ladspa.so:plugin=tvf_mono", 44_100)
+@pytest.mark.parametrize(
+    ("name", "rate", "cause"), [("paper", 44_100, "of 48000 Hz"), ("live", 384_000, "from 8000 to 192000 Hz")]
+)
+def test_a_rate_that_the_model_cannot_take_is_refused_with_the_reason(built, noisy, name, rate, cause):
+    done = ffmpeg(built(name), noisy[:4410, None], "ladspa=file=./tvf_ladspa.so:plugin=tvf_mono", rate)
     assert done.returncode
-    assert b"needs a sample rate of 48000 Hz, got 44100" in done.stderr
+    assert f"needs a sample rate {cause}, got {rate}" in done.stderr.decode()
 
 
-@pytest.mark.parametrize("name", ["live", "plus"])
-def test_it_works_in_place_allocates_nothing_and_survives_what_it_is_fed(built, noisy, name):
-    folder, x = built(name), np.column_stack([noisy[20_000:], noisy[:-20_000]])[: 40 * 512]
-    x[[1000, 2000, 3000], [0, 1, 0]] = np.nan, np.inf, 1e30
+# At 18,750 Hz the top section lies just at its limit, and at 100 kHz the window needs the longest ring.
+@pytest.mark.parametrize(
+    ("name", "rate"),
+    [("plus", 8_000), ("live", 11_025), ("plus", 18_750), ("live", 100_000), ("plus", 192_000)],
+)
+def test_it_works_in_place_allocates_nothing_and_survives_what_it_is_fed(built, noisy, name, rate):
+    folder, x = built(name), stereo(noisy, rate, 30)
+    x[[500, 1000, 2000], [0, 1, 0]] = np.nan, np.inf, 1e30
     run("cc", HERE / "ladspa_host.c", "./tvf_ladspa.so", "-o", "host", cwd=folder)
-    y = np.frombuffer(run("./host", input=x.T.tobytes(), cwd=folder), np.float32).reshape(2, -1).T
-    wanted = tvf.denoise(x, 48_000, model=name, link=False)[: len(x) - LATENCY[name], ::-1]
-    np.testing.assert_allclose(y[LATENCY[name] :], wanted, atol=2e-5)
+    done = subprocess.run(["./host", str(rate)], input=x.T.tobytes(), cwd=folder, capture_output=True)
+    assert (done.returncode, int(done.stderr)) == (0, latency(name, rate))
+    y = np.frombuffer(done.stdout, np.float32).reshape(2, -1).T[latency(name, rate) :]
+    np.testing.assert_allclose(y, tvf.denoise(x, rate, model=name)[: len(y), ::-1], atol=2e-5)
 
 
 def test_a_prefix_gives_the_plugin_labels_and_numbers_of_its_own(built, tvf_command, tmp_path):

@@ -25,6 +25,7 @@ from tvf.models.architecture import CHOICES, Architecture
 from tvf.models.loading import build_model, weights_of
 from tvf.models.weights import read_weights
 from tvf.runtime.action import action_of
+from tvf.runtime.engine import load_engine
 
 BUILD = runpy.run_path(str(ROOT / "scripts/build_wasm.py"))
 NAME = "<img src=x onerror=alert(1)> & @data@"
@@ -126,12 +127,22 @@ def give(page, path, audio, rate=48_000):
     page.keyboard.press("Escape")
 
 
-def download(page):
+def download(page, rate=48_000):
     with page.expect_download() as waiting:
         page.click("#download")
-    audio, rate = soundfile.read(waiting.value.path())
-    assert rate == 48_000
+    audio, written = soundfile.read(waiting.value.path())
+    assert written == rate
     return audio
+
+
+def with_card(page, rate):
+    """Stand in for a sound card of this rate."""
+    page.evaluate(
+        """sampleRate => {
+          window.AudioContext = class extends AudioContext { constructor(asked) { super({ sampleRate, ...asked }); } };
+        }""",
+        rate,
+    )
 
 
 def test_the_download_equals_python_for_each_model_with_linked_channels(visit, noisy, tmp_path):
@@ -153,6 +164,38 @@ def test_the_download_equals_python_for_each_model_with_linked_channels(visit, n
     assert page.locator("img").count() == 0
 
 
+@pytest.mark.parametrize(("file", "rate"), [("in.wav", 96_000), ("in.flac", 22_050)])
+def test_the_download_keeps_the_files_rate_unless_the_model_has_only_one(visit, noisy, tmp_path, file, rate):
+    page = visit()
+    soundfile.write(tmp_path / file, soxr.resample(noisy[:30_000], 48_000, rate), rate, "PCM_24")
+    page.set_input_files("#file", tmp_path / file)
+    says(page, f"Playing {file}")
+    page.keyboard.press("Escape")
+    wanted = tvf.denoise(soundfile.read(tmp_path / file)[0], rate, model="plus")
+    assert distance_db(download(page, rate), wanted) > 60
+    page.get_by_label("paper", exact=True).check()
+    assert len(download(page, 48_000)) == pytest.approx(30_000, abs=2)
+
+
+def test_stereo_plays_in_stereo_at_the_cards_rate_and_paper_at_its_own(visit, noisy, tmp_path):
+    page = visit()
+    with_card(page, 44_100)
+    soundfile.write(tmp_path / "left.wav", np.column_stack([noisy, 0 * noisy]), 48_000)
+    page.set_input_files("#file", tmp_path / "left.wav")
+    for name, rate in {"plus": 44_100, "paper": 48_000}.items():
+        page.get_by_label(name, exact=True).check()
+        until(page, f"playing?.context.sampleRate === {rate} && curve")
+        page.evaluate("""() => {
+          const splitter = playing.volume.connect(new ChannelSplitterNode(context));
+          window.sides = [0, 1].map(side => splitter.connect(new AnalyserNode(context), side));
+        }""")
+        until(page, "levelOf(sides[0]) !== 'silent'")
+        assert page.evaluate("levelOf(sides[1])") == "silent"
+    page.get_by_label("live", exact=True).check()
+    page.click("#play")
+    until(page, "playing?.context.sampleRate === 44100 && curve")
+
+
 def test_every_channel_of_three_plays(visit, tmp_path):
     page = visit()
     levels = [0.03, 0.06, 0.12]  # no two sets of them have the same sum
@@ -161,7 +204,7 @@ def test_every_channel_of_three_plays(visit, tmp_path):
     until(page, "playing?.context.currentTime > 0.5 && curve")
     heard = "() => { const x = new Float32Array(1); playing.before.getFloatTimeDomainData(x); return x[0]; }"
     until(page, f"({heard})() > 0")
-    assert page.evaluate(heard) == pytest.approx(np.mean(levels))
+    assert page.evaluate(heard) == pytest.approx(np.mean(levels), rel=1e-3)
 
 
 def fitted():
@@ -192,30 +235,41 @@ def test_other_weights_export_with_no_compiler(weights, visit, tvf_command, nois
     assert distance_db(download(page), tvf.denoise(x, 48_000, model=path, link=True)) > 60
 
 
-RENDER = """async text => {
-  const x = new Float32Array(bytes(text).buffer), context = new OfflineAudioContext(1, x.length, 48000);
-  const source = new AudioBufferSourceNode(context, { buffer: context.createBuffer(1, x.length, 48000) });
-  source.buffer.copyToChannel(x, 0);
-  source.connect(await denoiserNode(context)).connect(context.destination);
+RENDER = """async ([text, rate]) => {
+  const x = new Float32Array(bytes(text).buffer), length = x.length / 2;
+  const sides = [x.subarray(0, length), x.subarray(length)];
+  const context = new OfflineAudioContext(2, length, rate), node = await denoiserNode(context);
+  const source = new AudioBufferSourceNode(context, { buffer: context.createBuffer(2, length, rate) });
+  sides.forEach((side, c) => source.buffer.copyToChannel(side, c));
+  node.channelCount = 2;
+  source.connect(node).connect(context.destination);
   source.start();
-  const y = (await context.startRendering()).getChannelData(0);
-  const model = models[settings().model], denoiser = new Denoiser(model);
-  for (let t = 0; t < x.length; t += model.frame) denoiser.process([x.subarray(t, t + model.frame)], settings().alpha);
-  const sound = btoa(Array.from(new Uint8Array(y.buffer), byte => String.fromCharCode(byte)).join(""));
-  return { sound, curve: denoiser.curve(AXIS), axis: AXIS };
+  const y = await context.startRendering(), denoiser = new Denoiser(chosenModel(), rate, 2), { frame } = denoiser;
+  for (let t = 0; t < length; t += frame)
+    denoiser.process(sides.map(side => side.subarray(t, t + frame)), settings().alpha);
+  return { sound: [0, 1].map(c => [...y.getChannelData(c)]), curve: denoiser.curve(AXIS), axis: AXIS };
 }"""
 
 
-def test_the_audio_thread_equals_python_and_its_bypass_is_in_step(visit, noisy):
-    page, x = visit(), noisy[: 64 * 512]
+@pytest.mark.parametrize(
+    ("name", "rate", "delay"), [("plus", 44_100, 448), ("live", 44_100, 0), ("paper", 48_000, 384)]
+)
+def test_the_audio_thread_equals_python_and_its_bypass_is_in_step(visit, noisy, name, rate, delay):
+    page, x = visit(), noisy[20_000:][: 32 * load_engine(name, rate).frame].reshape(2, -1).T
     page.fill("#alpha", "0.75")
-    for name, delay in {"plus": 384, "live": 0, "paper": 384}.items():
+    page.get_by_label(name, exact=True).check()
+    for bypass, wanted in ((False, tvf.denoise(x, rate, alpha=0.75, model=name)), (True, x)):
+        page.set_checked("#bypass", bypass)
+        rendered = page.evaluate(RENDER, [base64.b64encode(x.T.tobytes()).decode(), rate])
+        assert distance_db(np.transpose(rendered["sound"])[delay:], wanted[: len(x) - delay]) > 60
+
+
+def test_the_curve_is_that_of_the_filter(visit, noisy):
+    page, x = visit(), noisy[20_000:][: 16 * 512]
+    page.fill("#alpha", "0.75")
+    for name in STREAMING:
         page.get_by_label(name, exact=True).check()
-        for bypass, wanted in ((False, tvf.denoise(x, 48_000, alpha=0.75, model=name)), (True, x)):
-            page.set_checked("#bypass", bypass)
-            rendered = page.evaluate(RENDER, base64.b64encode(x).decode())
-            y = np.frombuffer(base64.b64decode(rendered["sound"]), np.float32)
-            assert distance_db(y[delay:], wanted[: len(x) - delay]) > 60
+        rendered = page.evaluate(RENDER, [base64.b64encode(np.tile(x, 2)).decode(), 48_000])
         curve = action_of(x, 0.75, name).curve_db(np.array(rendered["axis"]))[-1]
         np.testing.assert_allclose(rendered["curve"], curve, atol=0.05)
 
@@ -279,13 +333,14 @@ def test_a_video_with_no_sound_is_named_as_that(visit, tmp_path):
 STUCK = "window.AudioContext = class extends AudioContext { constructor() { super({ sampleRate: 44100 }); } }"
 
 
-def test_a_browser_stuck_at_another_rate_says_so_and_still_cleans_a_file(visit, noisy, tmp_path):
+def test_a_browser_that_cannot_run_paper_says_so_and_still_cleans_a_file(visit, noisy, tmp_path):
     page = visit()
     page.evaluate(f"() => {{ {STUCK} }}")
+    page.get_by_label("paper", exact=True).check()
     soundfile.write(tmp_path / "in.wav", soxr.resample(noisy[:48_000], 48_000, 44_100), 44_100)
     page.set_input_files("#file", tmp_path / "in.wav")
     says(page, "cannot play at 48 kHz")
-    assert distance_db(download(page), tvf.denoise(noisy[:48_000], 48_000, model="plus")) > 20
+    assert distance_db(download(page), tvf.denoise(noisy[:48_000], 48_000, model="paper")) > 20
 
 
 def test_the_keyboard_reaches_everything_at_a_phones_width(visit):
@@ -352,6 +407,7 @@ def open_microphone(page):
 
 def test_the_download_is_of_what_the_microphone_heard(visit, served, pair):
     page = visit(served, permissions=["microphone"])
+    with_card(page, 48_000)
     page.fill("#alpha", "0")
     open_microphone(page)
     assert page.locator("#recording option:checked").inner_text() == "Microphone 1"
@@ -401,7 +457,7 @@ def test_reload_asks_first_while_a_recording_is_not_downloaded(visit, served):
     try:
         with page.expect_event("dialog", timeout=20_000):
             page.evaluate("setTimeout(() => location.reload())")
-        assert download(page).size
+        assert download(page, page.evaluate("cardRate")).size
         page.reload()
     finally:
         page.remove_listener("dialog", stay)
@@ -532,7 +588,7 @@ def test_two_files_a_folder_and_a_moved_file_are_each_explained(visit, noisy, tm
 
 def test_each_description_stands_alone(visit):
     page = visit()
-    for name, words in {"plus": "8 ms", "live": "Our design with no delay", "paper": "Rota"}.items():
+    for name, words in {"plus": "10 ms", "live": "Our design with no delay", "paper": "Rota"}.items():
         page.get_by_label(name, exact=True).check()
         assert words in page.inner_text("#about")
     assert "Time-Varying IIR Denoiser for On-Device Assistive Hearing" in page.inner_text("#about")

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from support import needs
 
 import tvf
-from tvf.device.cortex import run_on_host
+from tvf.device.cortex import build_for_host
 from tvf.filters.bands import FRAME
 from tvf.filters.graphic import MAX_SECTION_DB
 from tvf.filters.svf import fused_svf, svf_coefficients
@@ -94,7 +94,7 @@ def test_pytorch_numba_and_c_agree(tmp_path_factory, noisy, shape, silence, offs
         pieces += [stream.process(part) for part in np.split(frame, [101])]
     expected = with_alphas(model, torch.tensor(x)[None], torch.tensor(alphas))[0]
     np.testing.assert_allclose(np.concatenate(pieces), expected, atol=1e-5)
-    np.testing.assert_allclose(run_on_host(path, x, alphas), expected, atol=1e-5)
+    np.testing.assert_allclose(build_for_host(path, path.parent).run(x, alphas).sound, expected, atol=1e-5)
 
     full = model(torch.tensor(x)[None])[0].numpy()
     np.testing.assert_allclose(tvf.denoise(x, 48_000, model=path), full, atol=1e-5)

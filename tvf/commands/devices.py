@@ -9,7 +9,6 @@ from typer import Argument, Option
 from tvf.commands import Model, Overwrite, refuse_existing
 from tvf.device import DEFAULT_PREFIX, EXPORTED
 from tvf.files import write_text
-from tvf.models.weights import DEFAULT_MODEL
 
 commands = typer.Typer()
 Folder = Annotated[Path, Argument(help="The folder to write to.")]
@@ -22,35 +21,22 @@ Exported = Annotated[
 def export_c(
     folder: Folder = Path("tvf-c"),
     model: Exported = EXPORTED[0],
+    rate: Annotated[int, Option(metavar="HZ", help="The sample rate: 8000 to 192000.")] = 48_000,
     single: Annotated[
-        bool,
-        Option(
-            "--float",
-            help="Compute in float only, for a processor without hardware doubles. "
-            "This affects only the paper model; plus and live always use float.",
-        ),
+        bool, Option("--float", help="Keep doubles out of paper's filters. The other models never use them.")
     ] = False,
     prefix: Annotated[
-        str,
-        Option(
-            metavar="NAME",
-            help="The prefix of the C files and identifiers. Change it to link two models into one program.",
-        ),
+        str, Option(metavar="NAME", help="Starts every name in the C. Change it to link two models together.")
     ] = DEFAULT_PREFIX,
     ladspa: Annotated[
-        bool,
-        Option(
-            "--ladspa",
-            help="Also write a LADSPA audio plug-in, and a PipeWire configuration for a denoised microphone. "
-            "With --model live the plug-in adds no latency.",
-        ),
+        bool, Option("--ladspa", help="Also write a LADSPA plug-in, and a denoised microphone for PipeWire.")
     ] = False,
     overwrite: Overwrite = False,
 ) -> None:
     """Write the denoiser as C99, with its weights and an example."""
     from tvf.device.export_c import build_line, c_files, write_together
 
-    files = c_files(model, folder, single, prefix, ladspa)
+    files = c_files(model, folder, single, prefix, ladspa, rate)
     refuse_existing(files, overwrite)
     write_together(files)
     typer.echo("Wrote " + ", ".join(map(str, files)))
@@ -82,7 +68,7 @@ def bench(
             "(the live model's scores when its gains are updated late). Default: all but late."
         ),
     ] = None,
-    model: Model = DEFAULT_MODEL,
+    model: Model = EXPORTED[0],
 ) -> None:
     """Measure speed on this machine, or instructions and memory on an emulated Cortex-M4F."""
     from tvf.bench import run

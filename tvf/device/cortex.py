@@ -15,19 +15,20 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
+import soxr
 from numpy.typing import ArrayLike
 
 from tvf.data.sample import sample_pair
-from tvf.device.export_c import c_files, parts_of, uses_doubles, write_together
+from tvf.device.export_c import c_files, parts_of, write_together
 from tvf.errors import TvfError
 from tvf.filters.bands import FRAME, SAMPLE_RATE
 from tvf.models.weights import ModelName
 from tvf.project import ASSETS
+from tvf.runtime.engine import load_engine
 
 DRIVER = ASSETS / "device" / "driver.c"
 CALLS = ("tvf_process", "tvf_sample", "tvf_filter")  # in the order of the driver's numbers for them
 COUNTS = [("instructions", "u4"), ("longest_filter", "u4"), ("control", "u4")]
-RECORD = np.dtype([("alpha", "f4"), ("sound", "f4", FRAME), *COUNTS])  # the driver's struct
 GCC = "arm-none-eabi-gcc"
 QEMU = "qemu-system-arm"
 COMPILE = (GCC, "-O2", "-mcpu=cortex-m4", "-mfpu=fpv4-sp-d16", "-mfloat-abi=hard")
@@ -60,15 +61,12 @@ class Schedule:
     late: int = 0  # `tvf_control` runs just before the block that holds this sample of the frame
 
 
-WHOLE_FRAMES = Schedule()
-
-
 @dataclass(frozen=True, eq=False)
 class Result:
     """What came back from one run."""
 
     sound: np.ndarray
-    frames: np.ndarray  # of RECORD; the counts are zero on a host
+    frames: np.ndarray  # the driver's struct for each; the counts are zero on a host
     state: int  # bytes
     stack: int  # bytes, or zero on a host
 
@@ -79,32 +77,28 @@ class Driver:
 
     folder: Path
     command: Sequence[object]
+    frame: int = FRAME  # samples
 
-    def run(self, x: np.ndarray, alphas: ArrayLike = 1.0, schedule: Schedule = WHOLE_FRAMES) -> Result:
+    def run(self, x: np.ndarray, alphas: ArrayLike = 1.0, schedule: Schedule = Schedule()) -> Result:
         """Denoise x (samples,) from a fresh state, with one alpha for each frame or one for all."""
-        frames = np.zeros(-(-len(x) // FRAME), RECORD)
-        frames["sound"] = np.pad(x, (0, -len(x) % FRAME)).reshape(-1, FRAME)
+        sound = np.pad(x, (0, -len(x) % self.frame)).reshape(-1, self.frame)
+        frames = np.zeros(len(sound), [("alpha", "f4"), ("sound", "f4", self.frame), *COUNTS])
+        frames["sound"] = sound
         frames["alpha"] = alphas
         head = np.array([CALLS.index(schedule.function), schedule.block, schedule.late], np.int32)
         (self.folder / "job").write_bytes(head.tobytes() + frames.tobytes())
         call(*self.command, cwd=self.folder)
         written = (self.folder / "result").read_bytes()
-        frames = np.frombuffer(written, RECORD, len(frames))
+        frames = np.frombuffer(written, frames.dtype, len(frames))
         state, stack = np.frombuffer(written, np.uint32, offset=frames.nbytes).tolist()
         return Result(frames["sound"].flatten()[: len(x)], frames, state, stack)
 
 
-def build_for_host(model: ModelName, folder: Path, single: bool = False) -> Driver:
+def build_for_host(model: ModelName, folder: Path, rate: int = SAMPLE_RATE) -> Driver:
     """Export a model into a folder, and build the driver there with `cc`."""
-    write_together(c_files(model, folder, single))
+    write_together(c_files(model, folder, rate=rate))
     call("cc", "-std=c99", "-O2", "-I.", DRIVER, "tvf.c", "-lm", "-o", "driver", cwd=folder)
-    return Driver(folder, [folder.resolve() / "driver"])
-
-
-def run_on_host(model: ModelName, x: np.ndarray, alphas: ArrayLike = 1.0, single: bool = False) -> np.ndarray:
-    """Export, build and run in one step."""
-    with TemporaryDirectory() as folder:
-        return build_for_host(model, Path(folder), single).run(x, alphas).sound
+    return Driver(folder, [folder.resolve() / "driver"], load_engine(model, rate).frame)
 
 
 def missing_packages() -> list[str]:
@@ -116,15 +110,17 @@ def missing_packages() -> list[str]:
     return [package for package, there in found.items() if not there]
 
 
-def build_for_board(model: ModelName, folder: Path, single: bool = False, main: Path = DRIVER) -> Driver:
+def build_for_board(
+    model: ModelName, folder: Path, single: bool = False, main: Path = DRIVER, rate: int = SAMPLE_RATE
+) -> Driver:
     """Export a model into a folder, and build `tvf.o` and the driver, or another `main`, for the board."""
     if missing := " ".join(missing_packages()):
         raise TvfError(f"the emulated device needs more packages; on Debian or Ubuntu: apt install {missing}")
-    write_together(c_files(model, folder, single))
+    write_together(c_files(model, folder, single, rate=rate))
     call(*COMPILE, "-c", "tvf.c", cwd=folder)
     start = ("-DBOARD", DRIVER.with_name("board.c"), "--specs=rdimon.specs", "-Wl,--section-start=.vectors=0")
     call(*COMPILE, *start, "-I.", "-I", DRIVER.parent, main, "tvf.o", "-lm", "-o", "driver.elf", cwd=folder)
-    return Driver(folder, (*EMULATE, "-kernel", "driver.elf"))
+    return Driver(folder, (*EMULATE, "-kernel", "driver.elf"), load_engine(model, rate).frame)
 
 
 def _flash_and_static_ram(folder: Path) -> tuple[int, int]:
@@ -152,30 +148,29 @@ class DeviceCost:
     worst_control: int | None = None  # `tvf_control`
 
 
-def _per_second(result: Result) -> float:
-    return float(result.frames["instructions"].mean()) * SAMPLE_RATE / FRAME
+def _per_second(result: Result, rate: int) -> float:
+    return float(result.frames["instructions"].mean()) * rate / result.frames["sound"].shape[1]
 
 
-def measure(model: ModelName, single: bool = False) -> DeviceCost:
-    """Run a model on the embedded sample, on the emulated board. `single` is as in `c_files`.
+def measure(model: ModelName, single: bool = False, rate: int = SAMPLE_RATE) -> DeviceCost:
+    """Run a model on the embedded sample, on the emulated board. `single` and `rate` are as in `c_files`.
 
-    A frame in which alpha has moved costs more, because the sections then glide in finer steps. A short
-    second run, with a new alpha in every frame, finds that worst case. Doubles are so slow to emulate that
-    they get only the sample's first third of a second.
+    The worst frame is one in which alpha has moved, since the sections then glide in finer steps. Doubles are
+    so slow to emulate that they get only the sample's first third of a second.
     """
-    parts = parts_of(model)
-    sound = sample_pair()[0]
-    if uses_doubles(parts.family, single):
+    parts = parts_of(model, rate)
+    sound = soxr.resample(sample_pair()[0], SAMPLE_RATE, rate)
+    if parts.family == "paper" and not single:
         sound = sound[: 32 * FRAME]
     alphas = np.resize([1.0, 0.5], 16)
-    opening = sound[: len(alphas) * FRAME]
     with TemporaryDirectory() as folder:
-        board = build_for_board(model, Path(folder), single)
+        board = build_for_board(model, Path(folder), single, rate=rate)
+        opening = sound[: len(alphas) * board.frame]
         steady = board.run(sound)
         moving = board.run(opening, alphas)
         flash, variables = _flash_and_static_ram(board.folder)
         cost = DeviceCost(
-            instructions_per_second=_per_second(steady),
+            instructions_per_second=_per_second(steady, rate),
             worst_frame=max(int(run.frames["instructions"].max()) for run in (steady, moving)),
             flash=flash,
             ram=steady.state + variables,
@@ -187,7 +182,7 @@ def measure(model: ModelName, single: bool = False) -> DeviceCost:
         split = board.run(opening, alphas, Schedule("tvf_filter")).frames
         return replace(
             cost,
-            sampled_per_second=_per_second(board.run(sound, 1.0, Schedule("tvf_sample"))),
+            sampled_per_second=_per_second(board.run(sound, 1.0, Schedule("tvf_sample")), rate),
             worst_interrupt=int(split["longest_filter"].max()),
             worst_control=int(split["control"].max()),
         )
@@ -196,7 +191,7 @@ def measure(model: ModelName, single: bool = False) -> DeviceCost:
 def _lines(cost: DeviceCost) -> Iterator[str]:
     rows = [
         ("tvf_process", cost.instructions_per_second, 1e6, "M instructions a second"),
-        ("its worst frame", cost.worst_frame, 1e3, f"k instructions in {1e3 * FRAME / SAMPLE_RATE:.1f} ms"),
+        ("its worst frame", cost.worst_frame, 1e3, "k instructions"),
         ("tvf_sample", cost.sampled_per_second, 1e6, "M instructions a second"),
         ("tvf_filter, worst sample", cost.worst_interrupt, 1e3, "k instructions"),
         ("tvf_control, worst call", cost.worst_control, 1e3, "k instructions"),
@@ -210,10 +205,11 @@ def _lines(cost: DeviceCost) -> Iterator[str]:
 
 
 def report(model: ModelName) -> Iterator[str]:
-    """The lines of `tvf bench device`. The paper's family is measured with and without `--float`."""
-    builds = {" with --float": True} if uses_doubles(parts_of(model).family, single=False) else {}
-    for label, single in (builds | {"": False}).items():
-        cost = measure(model, single)
-        yield f"'{Path(model).name}'{label} on a Cortex-M4F under QEMU, {cost.compiler} at -O2"
+    """The lines of `tvf bench device`: at 48 kHz, and then at 16 kHz or, for the paper's family, with `--float`."""
+    other = (True, SAMPLE_RATE) if parts_of(model).family == "paper" else (False, 16_000)
+    for single, rate in ((False, SAMPLE_RATE), other):
+        cost = measure(model, single, rate)
+        label = "with --float" if single else f"at {rate // 1000} kHz"
+        yield f"'{Path(model).name}' {label} on a Cortex-M4F under QEMU, {cost.compiler} at -O2"
         yield from _lines(cost)
     yield "These are emulated instructions. They are not cycles, and they say nothing of power."

@@ -2,7 +2,8 @@
 
 The C in `assets/c` names a model's sizes, numbers and arrays, and holds none of their values. This module takes
 them from the definitions that Python uses, and puts them in front of the code as constants, so that the compiler
-can fold them in and the weights stay in flash. The live page loads the same values as data.
+can fold them in and the weights stay in flash. The live page loads the same values as data. The tables of the
+sample rate are constants too, but the plug-in and the page learn their rate late, so there the C computes them.
 """
 
 import json
@@ -15,6 +16,7 @@ from pathlib import Path
 from string import Template
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from tvf.device import C_FAMILIES, DEFAULT_PREFIX, EXPORTED
 from tvf.errors import PathError, TvfError
@@ -24,12 +26,13 @@ from tvf.models import architecture as spec
 from tvf.models.weights import ModelName
 from tvf.project import ASSETS
 from tvf.runtime import paper, plus
-from tvf.runtime.buffering import IMPLAUSIBLE
+from tvf.runtime.buffering import IMPLAUSIBLE, RATES, check_limits
 from tvf.runtime.engine import load_engine
 
 C_TYPES = {"int32": "int", "float32": "float"}
 WIDE_BLOCK = 24  # sums that the C's `dense` keeps in the 32 float registers of a Cortex-M4F
 NARROW_BLOCK = 8  # for the outputs that are left over
+LANE_BLOCK = 6  # outputs of the band network, each of which has a sum for each of four runs
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,14 +43,17 @@ class Parts:
     sizes: dict[str, int]  # of arrays, so the header has them too
     numbers: dict[str, float]  # an int becomes a C int
     arrays: dict[str, np.ndarray]
+    rate: int  # in Hz
+    tables: dict[str, np.ndarray]  # the fields of that rate's `tvf_rate`
+    any_rate: bool = False  # whether the C computes those itself, for any of RATES
 
 
-def blocked(layer: np.ndarray) -> np.ndarray:
+def blocked(layer: np.ndarray, wide: int = WIDE_BLOCK, narrow: int = NARROW_BLOCK) -> np.ndarray:
     """A matrix (1 + inputs, outputs) as one row, which the C's `dense` reads straight through."""
-    padded = np.pad(layer, ((0, 0), (0, -layer.shape[1] % NARROW_BLOCK)))
+    padded = np.pad(layer, ((0, 0), (0, -layer.shape[1] % narrow)))
     outputs = padded.shape[1]
-    wide = outputs - outputs % WIDE_BLOCK
-    starts = [*range(0, wide, WIDE_BLOCK), *range(wide, outputs, NARROW_BLOCK)]
+    rest = outputs - outputs % wide
+    starts = [*range(0, rest, wide), *range(rest, outputs, narrow)]
     return np.concatenate([block.ravel() for block in np.hsplit(padded, starts[1:])])
 
 
@@ -56,23 +62,28 @@ def _named(owner: object, names: str) -> dict:
     return {name.upper(): getattr(owner, name) for name in names.split()}
 
 
+def _analysis(frame: int, taper: np.ndarray) -> dict:
+    turns = np.exp(-2j * np.pi * np.arange(len(taper) // 2) / len(taper))
+    return {"frame": frame, "fft": len(taper), "taper": taper, "cosine": turns.real, "sine": turns.imag}
+
+
 def _paper_parts(engine: paper.PaperEngine) -> Parts:
     sizes = {"LIVE": 0, "WINDOW": bands.FRAME, "SECTIONS": bands.SECTIONS, "WIDTH": engine.architecture.width}
     numbers = _named(spec, "POWER_FLOOR LOG_OFFSET LOG_SCALE") | _named(paper, "RUNAWAY PEAK_DECAY")
     numbers |= {"MAX_GAIN_DB": bands.MAX_GAIN_DB, "Q_LOW": bands.Q_RANGE[0], "Q_HIGH": bands.Q_RANGE[1]}
     arrays = {"FIRST": engine.kernels[0], "SECOND": engine.kernels[1], "EDGES_HZ": bands.band_edges_hz()}
-    return Parts("paper", sizes, numbers, arrays)
+    arrays |= {"DECAY": engine.decay, "LAYERS": np.concatenate([blocked(layer) for layer in engine.layers])}
+    tables = _analysis(bands.FRAME, spec.analysis_window(bands.FRAME))
+    return Parts("paper", sizes, numbers, arrays, bands.SAMPLE_RATE, tables)
 
 
-def _plus_parts(engine: plus.PlusEngine) -> Parts:
+def _plus_parts(engine: plus.PlusEngine, any_rate: bool) -> Parts:
     shape = engine.architecture
     sizes = {"LIVE": int(shape.live)}
     sizes |= _named(shape, "window sections width bands neighbours context local_width group runs recovery")
     numbers = _named(spec, "BAND_FLOOR RELATIVE_FLOOR FEATURE_SCALE FEATURE_OFFSET RECOVERY_MARGIN")
-    numbers |= _named(spec, "OFFSET_MEMORY OFFSET_STILL")
+    numbers |= _named(plus, "FINE_PART OFFSET_FRAMES HIGHEST_SHARE") | _named(graphic, "MAX_SECTION_DB")
     numbers |= {
-        "FINE_PART": plus.FINE_PART,
-        "MAX_SECTION_DB": graphic.MAX_SECTION_DB,
         "MIN_GAIN": float(shape.min_gain),
         "FEATURE_LIMIT": float(shape.feature_limit),
         "LOCAL": int(shape.local),
@@ -80,43 +91,49 @@ def _plus_parts(engine: plus.PlusEngine) -> Parts:
         "GRU": int(shape.cell == "gru"),
     }
     freq_hz, q = graphic.centres_and_q(shape.sections, shape.spacing)
-    warped = np.tan(np.pi * freq_hz / bands.SAMPLE_RATE)
     rises, falls = spec.tracker_rates(shape).T
+    first = len(engine.layers) - 4 * shape.local  # of the band network's four layers
+    layers = [blocked(layer) for layer in engine.layers[:first]]
+    layers += [blocked(layer, LANE_BLOCK, LANE_BLOCK) for layer in engine.layers[first:]]
     arrays = {
-        "EDGES": spec.analysis_edges(shape),
         "RISES": rises,
         "FALLS": falls,
         "RECOVERING": spec.recovering(shape),
         "NEARBY": spec.neighbourhoods(shape),
         "STRENGTHS": spec.band_strengths(shape),
         "STEERING": graphic.steering_matrix(freq_hz, q),
-        "WARPED": warped,
-        "BANDWIDTHS": warped / q,
         "RAMP": np.array(spec.RAMP),
+        "DECAY": engine.decay,
+        "LAYERS": np.concatenate(layers),
     }
-    return Parts("plus", sizes, numbers, arrays)
+    if any_rate:
+        numbers |= {"TRAINED_RATE": bands.SAMPLE_RATE, "TRAINED_FRAME": bands.FRAME}
+        arrays |= {"EDGES": spec.analysis_edges(shape), "CENTRES_HZ": freq_hz, "QUALITIES": q}
+    tables = _analysis(engine.frame, engine.taper) | {"edges": engine.edges, "sections": len(engine.q)}
+    tables |= {"warped": engine.tuning, "bandwidths": engine.tuning / engine.q}
+    return Parts("plus", sizes, numbers, arrays, int(engine.rate), tables, any_rate)
 
 
-def parts_of(model: ModelName) -> Parts:
-    """Everything that the C needs to run a model, in 32 bits."""
-    engine = load_engine(model)
+def parts_of(model: ModelName, rate: int = bands.SAMPLE_RATE, any_rate: bool = False) -> Parts:
+    """All that the C needs to run a model at `rate`. With `any_rate`, at any other too, if its family can."""
+    check_limits(rate, channels=1)
+    engine = load_engine(model, rate)
     if isinstance(engine, plus.PlusEngine):
-        own = _plus_parts(engine)
+        parts = _plus_parts(engine, any_rate)
     elif isinstance(engine, paper.PaperEngine):
-        own = _paper_parts(engine)
+        parts = _paper_parts(engine)
     else:
         raise TvfError(f"'{model}' looks ahead, so it cannot run live; use one of {', '.join(EXPORTED)}")
-    window = own.sizes["WINDOW"]
-    angles = -2 * np.pi * np.arange(window // 2) / window
-    arrays = own.arrays | {
-        "TAPER": spec.analysis_window(window),
-        "COSINE": np.cos(angles),
-        "SINE": np.sin(angles),
-        "DECAY": engine.decay,
-        "LAYERS": np.concatenate([blocked(layer) for layer in engine.layers]),
-    }
-    narrow = {name: x.astype(np.float32 if x.dtype.kind == "f" else np.int32) for name, x in arrays.items()}
-    return Parts(own.family, own.sizes, own.numbers | {"IMPLAUSIBLE": IMPLAUSIBLE}, narrow)
+    if parts.rate != rate:
+        raise TvfError(f"'{model}' runs only at {parts.rate} Hz; for {rate} Hz, use plus or live")
+    parts.numbers["IMPLAUSIBLE"] = IMPLAUSIBLE
+    return parts
+
+
+def in_32_bits(value: ArrayLike) -> np.ndarray:
+    """A number or an array as the C's `float` or `int`."""
+    array = np.asarray(value)
+    return array.astype(np.float32 if array.dtype.kind == "f" else np.int32)
 
 
 def _literal(value: float) -> str:
@@ -126,10 +143,10 @@ def _literal(value: float) -> str:
     return np.format_float_scientific(np.float32(value), trim="0") + "f"
 
 
-def _array(name: str, values: np.ndarray) -> str:
-    words = [_literal(value) for value in values.ravel().tolist()]
+def _braced(values: np.ndarray) -> str:
+    words = [_literal(value) for value in in_32_bits(values).ravel().tolist()]
     lines = ",\n".join("    " + ", ".join(words[start : start + 6]) for start in range(0, len(words), 6))
-    return f"static const {C_TYPES[values.dtype.name]} {name}[{len(words)}] = {{\n{lines}\n}};\n"
+    return f"{{\n{lines}\n}}" if np.ndim(values) else words[0]
 
 
 def _defines(numbers: Mapping[str, float], prefix: str = "") -> str:
@@ -140,25 +157,33 @@ def _asset(name: str) -> str:
     return (ASSETS / name).read_text(encoding="utf-8")
 
 
-def uses_doubles(family: str, single: bool) -> bool:
-    """Only the paper's filters compute in double precision, and `single` stops that."""
-    return family == "paper" and not single
-
-
-def c_header(family: str, sizes: dict[str, int], single: bool) -> str:
-    """The text of `tvf.h`, with room for the state of a model of these sizes."""
-    fixed = _named(bands, "SAMPLE_RATE FRAME") | {
+def c_header(parts: Parts, single: bool) -> str:
+    """The text of `tvf.h`, with room for the state at the highest rate."""
+    lowest, highest = RATES if parts.any_rate else (parts.rate, parts.rate)
+    frame = int(parts.tables["frame"])
+    ratio = highest // bands.SAMPLE_RATE
+    sizes = {
+        "SAMPLE_RATE": parts.rate,
+        "FRAME": frame,
+        "LOWEST_RATE": lowest,
+        "HIGHEST_RATE": highest,
+        "LONGEST_FRAME": ratio * bands.FRAME if parts.any_rate else frame,
+        "FFT": ratio * parts.sizes["WINDOW"] if parts.any_rate else len(parts.tables["taper"]),
         "FEATURES": spec.FEATURES,
-        "PART": bands.FRAME // len(spec.RAMP),
+        "PARTS": len(spec.RAMP),
+        "SINGLE": int(single or parts.family != "paper"),
     }
-    defines = _defines(fixed | sizes | {"SINGLE": int(not uses_doubles(family, single))}, "TVF_")
-    return Template(_asset("c/header.h")).substitute(sizes=defines, state=_asset(f"c/{family}.h"))
+    defines = _defines(sizes | parts.sizes, "TVF_")
+    return Template(_asset("c/header.h")).substitute(sizes=defines, state=_asset(f"c/{parts.family}.h"))
 
 
-def c_source(family: str, constants: str) -> str:
+def c_source(parts: Parts, constants: str) -> str:
     """The text of `tvf.c`, given the declarations of the model's values."""
+    if not parts.any_rate:
+        fields = ", ".join(f".{name} = {_braced(values)}" for name, values in parts.tables.items())
+        constants += f"\nstatic const tvf_rate RATE = {{{fields}}};\n"
     common = Template(_asset("c/common.c")).substitute(constants=constants)
-    return "\n".join([common, *(_asset(f"c/{name}") for name in C_FAMILIES[family])])
+    return "\n".join([common, *(_asset(f"c/{name}") for name in C_FAMILIES[parts.family])])
 
 
 def _renamed(text: str, prefix: str) -> str:
@@ -193,17 +218,24 @@ def _plugin(prefix: str) -> str:
     return template.substitute(build=build_line(prefix), identifier=identifier)
 
 
-def _pipewire_configuration(folder: Path, prefix: str) -> str:
-    """It names the built library by its full path, as a JSON string."""
+def _pipewire_configuration(folder: Path, prefix: str, parts: Parts) -> str:
+    """It names the built library by its full path, as a JSON string. To PipeWire, a rate of 0 is its own."""
     library = str(folder.resolve() / f"{prefix}_ladspa.so")
     if library.encode(errors="replace").decode() != library:
         raise PathError(folder, "PipeWire needs a path that is valid UTF-8; choose another folder")
     template = Template(_renamed(_asset("ladspa/pipewire.conf"), prefix))
-    return template.substitute(library=json.dumps(library, ensure_ascii=False))
+    return template.substitute(
+        library=json.dumps(library, ensure_ascii=False), rate=0 if parts.any_rate else parts.rate
+    )
 
 
 def c_files(
-    model: ModelName, folder: Path, single: bool = False, prefix: str = DEFAULT_PREFIX, ladspa: bool = False
+    model: ModelName,
+    folder: Path,
+    single: bool = False,
+    prefix: str = DEFAULT_PREFIX,
+    ladspa: bool = False,
+    rate: int = bands.SAMPLE_RATE,
 ) -> dict[Path, str]:
     """The text of each file of an export, by its path: `tvf.h`, `tvf.c` and `example.c`.
 
@@ -213,19 +245,22 @@ def c_files(
         single: Use no double-precision arithmetic. This changes only the paper's family.
         prefix: What takes the place of `tvf` in the names of the files, functions, types and macros.
         ladspa: Add `tvf_ladspa.c`, a LADSPA plug-in, and `tvf_pipewire.conf`, which loads it.
+        rate: The sample rate in Hz. With `ladspa`, the plus family can also start at any other.
     """
-    parts = parts_of(model)
-    arrays = "".join(_array(name, values) for name, values in parts.arrays.items())
+    parts = parts_of(model, rate, any_rate=ladspa)
+    constants = _defines({**parts.sizes, **parts.numbers})
+    for name, values in parts.arrays.items():
+        constants += f"static const {C_TYPES[in_32_bits(values).dtype.name]} {name}[] = {_braced(values)};\n"
     texts = {
-        "tvf.h": c_header(parts.family, parts.sizes, single),
-        "tvf.c": c_source(parts.family, _defines({**parts.sizes, **parts.numbers}) + "\n" + arrays),
-        "example.c": _asset("c/example.c"),
+        "tvf.h": c_header(parts, single),
+        "tvf.c": c_source(parts, constants),
+        "example.c": Template(_asset("c/example.c")).substitute(rate=rate),
     }
     prefix = _checked_prefix(prefix, "\n".join([*texts.values(), _plugin(DEFAULT_PREFIX) if ladspa else ""]))
     files = {folder / _renamed(name, prefix): _renamed(text, prefix) for name, text in texts.items()}
     if ladspa:
         files[folder / f"{prefix}_ladspa.c"] = _plugin(prefix)
-        files[folder / f"{prefix}_pipewire.conf"] = _pipewire_configuration(folder, prefix)
+        files[folder / f"{prefix}_pipewire.conf"] = _pipewire_configuration(folder, prefix, parts)
     return files
 
 

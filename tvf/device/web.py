@@ -14,28 +14,18 @@ import numpy as np
 
 from tvf.data.sample import SAMPLE
 from tvf.device import C_FAMILIES, EXPORTED
-from tvf.device.export_c import Parts, parts_of
-from tvf.filters.bands import FRAME, SAMPLE_RATE
+from tvf.device.export_c import Parts, in_32_bits, parts_of
+from tvf.filters.bands import SAMPLE_RATE
 from tvf.models.weights import ModelName
 from tvf.project import ASSETS
+from tvf.runtime.buffering import RATES
 
 WEB = ASSETS / "web"
-ABOUT = {
-    "plus": "The default, and our own design. It hears each frame of sound before it filters it, "
-    "which delays the sound by 8 ms. It works at any input level.",
-    "live": "Our design with no delay. It sets the equaliser from past sound alone, "
-    "so it removes noise a little less well than plus. It works at any input level.",
-    "paper": "The design of Rota, Ratmanski, Coldenhoff and Cernak, in “An Interpretable, Controllable "
-    "Time-Varying IIR Denoiser for On-Device Assistive Hearing”, as we trained it. "
-    "It expects speech near −26 dB on the input’s meter.",
-}
 
 
 def loaded_values(parts: Parts) -> dict[str, np.ndarray]:
     """A model's values, in the order in which the WebAssembly's `load` reads them."""
-    numbers = {**parts.sizes, **parts.numbers}
-    scalars = {name: np.array(x, "i4" if isinstance(x, int) else "f4") for name, x in numbers.items()}
-    return scalars | parts.arrays
+    return {name: in_32_bits(x) for name, x in {**parts.sizes, **parts.numbers, **parts.arrays}.items()}
 
 
 def _base64(content: bytes) -> str:
@@ -44,14 +34,14 @@ def _base64(content: bytes) -> str:
 
 def _model(model: ModelName) -> dict[str, object]:
     """Each value is packed as a count, and then that many 32-bit words."""
-    parts = parts_of(model)
+    parts = parts_of(model, any_rate=True)
     packed = b"".join(np.int32(x.size).tobytes() + x.tobytes() for x in loaded_values(parts).values())
     return {
         "name": Path(model).name,
-        "about": ABOUT.get(str(model), "The weights that this page was exported with."),
+        "shipped": model in EXPORTED,
         "family": parts.family,
         "live": bool(parts.sizes["LIVE"]),
-        "frame": FRAME,
+        "rates": RATES if parts.any_rate else (parts.rate, parts.rate),
         "values": _base64(packed),
     }
 

@@ -1,7 +1,7 @@
-/* Denoise raw 32-bit float samples, mono at 48 kHz, from standard input to standard output.
+/* Denoise raw 32-bit float samples, mono at TVF_SAMPLE_RATE, from standard input to standard output.
  *
  *   cc -std=c99 -O2 example.c tvf.c -lm -o denoise
- *   sox in.wav -t f32 -r 48000 -c 1 - | ./denoise 0.8 | sox -t f32 -r 48000 -c 1 - out.wav
+ *   sox in.wav -t f32 -r $rate -c 1 - | ./denoise 0.8 | sox -t f32 -r $rate -c 1 - out.wav
  */
 #include <stdio.h>
 #include <stdlib.h>

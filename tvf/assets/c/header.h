@@ -8,10 +8,15 @@ extern "C" {
 #endif
 
 /* What was exported. TVF_LIVE says whether the model steers from past frames alone. */
-$sizes
+$sizes#define TVF_ANY_RATE (TVF_LOWEST_RATE < TVF_HIGHEST_RATE)
+
 $state
-/* Start, or start again. */
+/* Start, or start again, at TVF_SAMPLE_RATE. */
 void tvf_init(tvf_state *state);
+
+/* Start at `hz`, and return the length of a frame there, which takes the place of TVF_FRAME in the calls below.
+ * Returns 0 if `hz` lies outside TVF_LOWEST_RATE to TVF_HIGHEST_RATE. */
+int tvf_init_at(tvf_state *state, long hz);
 
 /* Denoise TVF_FRAME samples, with full scale at 1. `out` lines up with `in`, and may be the same buffer.
  * `alpha` runs from 0 (untouched) to 1, and a change glides in over the frame. */
@@ -20,6 +25,10 @@ void tvf_process(tvf_state *state, const float *in, float *out, float alpha);
 /* Denoise the `count` samples that end a recording, and start again.
  * A count outside 0 to TVF_FRAME is taken as the nearer of the two. */
 void tvf_finish(tvf_state *state, const float *in, float *out, int count, float alpha);
+
+/* Denoise `count` samples of each channel in place, all through the same filter. Each channel has a state in
+ * `states`, and a buffer in `sound`. Less than a frame ends the recording, unless the model is live. */
+void tvf_process_linked(tvf_state *states, int channels, float *const *sound, int count, float alpha);
 
 #if TVF_LIVE
 /* Denoise one sample, with no delay. The last sample of each frame also runs the controller, so takes longer. */

@@ -24,17 +24,17 @@ static void convolve(const float *restrict kernel, const float *restrict x, int 
 }
 
 /* The controller: from one frame to the logits of every gain, frequency and Q. */
-static void steer(tvf_state *state, const float *frame, float *logits)
+static void steer(tvf_state *states, int channels, float *logits)
 {
     float spectrum[BINS + 2 * MARGIN] = {0}, first[2 * (HALVED(BINS) + 2 * MARGIN)] = {0};
     float second[4 * HALVED(HALVED(BINS))], y[PADDED(TVF_WIDTH)];
     const float *layer = LAYERS;
-    power_spectrum(frame, TVF_FRAME, 0, spectrum + MARGIN);
+    power_spectrum(states, channels, TVF_FRAME, 0, spectrum + MARGIN);
     for (int k = MARGIN; k < MARGIN + BINS; k++) spectrum[k] = LOG_SCALE * (logf(spectrum[k] + POWER_FLOOR) + LOG_OFFSET);
     convolve(FIRST, spectrum, 1, BINS, first + MARGIN, HALVED(BINS) + 2 * MARGIN);
     convolve(SECOND, first, 2, HALVED(BINS), second, HALVED(HALVED(BINS)));
-    layer = fwp(layer, second, 4 * HALVED(HALVED(BINS)), DECAY, state->memory[0], y);
-    layer = fwp(layer, y, WIDTH, DECAY + WIDTH, state->memory[1], y);
+    layer = fwp(layer, second, 4 * HALVED(HALVED(BINS)), DECAY, states->memory[0], y);
+    layer = fwp(layer, y, WIDTH, DECAY + WIDTH, states->memory[1], y);
     dense(layer, y, WIDTH, logits, 3 * SECTIONS);
 }
 
@@ -68,7 +68,7 @@ static void design(const float *logits, int k, tvf_section *section)
     const float hz = EDGES_HZ[k] + sigmoid(logits[SECTIONS + k]) * (EDGES_HZ[k + 1] - EDGES_HZ[k]);
     const tvf_real q = (tvf_real)(Q_LOW + sigmoid(logits[2 * SECTIONS + k]) * (Q_HIGH - Q_LOW));
     const tvf_real root = REAL(exp)((tvf_real)(db * (LN_10 / 80))), a = root * root;
-    const tvf_real warped = REAL(tan)((tvf_real)hz * (tvf_real)(3.14159265358979323846 / TVF_SAMPLE_RATE));
+    const tvf_real warped = REAL(tan)((tvf_real)hz * (tvf_real)(PI / TVF_SAMPLE_RATE));
     if (k == 0)
         digitise(section, (quadratic){a, a * root / q, a * a}, (quadratic){a, root / q, 1}, warped);
     else if (k == SECTIONS - 1)
@@ -125,38 +125,45 @@ static void run_cascade(tvf_section *sections, tvf_real *signal)
         if (flushed((float)s->change) == 0.0f && flushed((float)s->slope) == 0.0f) s->change = s->slope = 0;
 }
 
-void tvf_process(tvf_state *state, const float *in, float *out, float alpha)
+/* Filter what one channel has heard, with alpha gliding from `before` to `after`. Returns whether it ran away. */
+static int render(tvf_state *state, float *out, int count, float before, float after, float peak)
 {
-    const float wanted = within(alpha, 0.0f, 1.0f), before = state->started ? state->alpha : wanted;
-    float logits[PADDED(3 * TVF_SECTIONS)], peak = PEAK_DECAY * state->peak > 1e-9f ? PEAK_DECAY * state->peak : 1e-9f;
     tvf_real wet[TVF_FRAME];
     int runaway = 0;
-
-    for (int t = 0; t < TVF_FRAME; t++) {
-        wet[t] = (tvf_real)(out[t] = repaired(in[t]));
-        if (fabsf(out[t]) > peak) peak = fabsf(out[t]);
-    }
-    state->peak = peak, state->alpha = wanted, state->started = 1;
-    steer(state, out, logits);
-    for (int k = 0; k < SECTIONS; k++) design(logits, k, state->sections + k);
+    for (int t = 0; t < TVF_FRAME; t++) wet[t] = (tvf_real)state->heard[t];
     run_cascade(state->sections, wet);
     for (int t = 0; t < TVF_FRAME; t++) runaway |= !(fabsf((float)wet[t]) <= RUNAWAY * peak);
-    if (runaway) { /* the cascade has gone unstable: clear it, and let this frame pass */
-        memset(state->sections, 0, sizeof state->sections);
-        return;
+    for (int t = 0; t < count; t++) {
+        const float share = before + (after - before) * (float)(t + 1) / TVF_FRAME;
+        out[t] = (1 - share) * state->heard[t] + share * (float)wet[t];
     }
-    for (int t = 0; t < TVF_FRAME; t++) {
-        const float share = before + (wanted - before) * (float)(t + 1) / TVF_FRAME;
-        out[t] = (1 - share) * out[t] + share * (float)wet[t];
-    }
+    return runaway;
 }
 
-void tvf_finish(tvf_state *state, const float *in, float *out, int count, float alpha)
+/* The first state holds the controller of them all. */
+void tvf_process_linked(tvf_state *states, int channels, float *const *sound, int count, float alpha)
 {
-    float frame[TVF_FRAME] = {0};
-    count = at_most_a_frame(count);
-    for (int t = 0; t < count; t++) frame[t] = in[t];
-    tvf_process(state, frame, frame, alpha);
-    for (int t = 0; t < count; t++) out[t] = frame[t];
-    tvf_init(state);
+    const float wanted = within(alpha, 0.0f, 1.0f), before = states->started ? states->alpha : wanted;
+    float logits[PADDED(3 * TVF_SECTIONS)], peak = PEAK_DECAY * states->peak > 1e-9f ? PEAK_DECAY * states->peak : 1e-9f;
+    int runaway = 0;
+
+    count = at_most_a_frame(states, count);
+    for (int c = 0; c < channels; c++) {
+        float *const dry = states[c].heard;
+        for (int t = 0; t < count; t++) {
+            dry[t] = repaired(sound[c][t]);
+            if (fabsf(dry[t]) > peak) peak = fabsf(dry[t]);
+        }
+        memset(dry + count, 0, (size_t)(TVF_FRAME - count) * sizeof *dry);
+    }
+    states->peak = peak, states->alpha = wanted, states->started = 1;
+    steer(states, channels, logits);
+    for (int c = 0; c < channels; c++) {
+        for (int k = 0; k < SECTIONS; k++) design(logits, k, states[c].sections + k);
+        runaway |= render(states + c, sound[c], count, before, wanted, peak);
+    }
+    for (int c = 0; runaway && c < channels; c++) { /* a cascade has gone unstable: clear all, and let this frame pass */
+        memset(states[c].sections, 0, sizeof states->sections);
+        memcpy(sound[c], states[c].heard, (size_t)count * sizeof(float));
+    }
 }

@@ -1,21 +1,33 @@
 /* The controller: from the newest window of sound to the gains that the filter should glide to. */
 
-#define RING (WINDOW + LIVE * TVF_FRAME) /* a live filter writes on while the controller reads */
-#define TVF_WIDEST (TVF_WIDTH > TVF_LOCAL_WIDTH ? TVF_WIDTH : TVF_LOCAL_WIDTH)
+#define IN_LANES(count) (((count) + 5) / 6 * 6 * TVF_LANES) /* dense_lanes writes its outputs six at a time */
 
 /* What passes between the controller and an interrupt is read and written in the order of the source. */
 #define SHARED(type, field) (*(volatile type *)&(field))
 
-/* The log energy of each band in the last complete window. Returns the level of them all. */
-static float analyse(tvf_state *state, float *energy)
+/* The ring of heard sound has whole frames. A live filter writes one more while the controller reads. */
+static inline int ring_size(const tvf_rate *rate) { return ((rate->fft - 1) / rate->frame + 1 + LIVE) * rate->frame; }
+
+/* The energy of each band in the last complete window of linked channels. A bin at an edge counts in part. */
+static void analyse(tvf_state *states, int channels, float *energy)
 {
-    float power[TVF_WINDOW / 2 + 1], total = BAND_FLOOR;
-    power_spectrum(state->heard, RING, (SHARED(int, state->frame_start) + RING - WINDOW) % RING, power);
+    const tvf_rate *const rate = rate_of(states);
+    const int ring = ring_size(rate);
+    float power[TVF_FFT / 2 + 1];
+    power_spectrum(states, channels, ring, (SHARED(int, states->frame_start) + ring - rate->fft) % ring, power);
     for (int b = 0; b < BANDS; b++) {
-        float sum = 0.0f;
-        for (int k = EDGES[b]; k < EDGES[b + 1]; k++) sum += power[k];
-        total += energy[b] = sum;
+        const int first = (int)rate->edges[b], last = (int)rate->edges[b + 1];
+        float sum = ((float)first - rate->edges[b]) * power[first];
+        for (int k = first; k < last; k++) sum += power[k];
+        energy[b] = sum + (rate->edges[b + 1] - (float)last) * power[last];
     }
+}
+
+/* Take the logarithm of each band's energy, in place. Returns the level of them all. */
+static float compress(float *energy)
+{
+    float total = BAND_FLOOR;
+    for (int b = 0; b < BANDS; b++) total += energy[b];
     for (int b = 0; b < BANDS; b++) energy[b] = logf(energy[b] + RELATIVE_FLOOR * total);
     return logf(total) - FEATURE_OFFSET / FEATURE_SCALE;
 }
@@ -27,19 +39,20 @@ static void recover(tvf_state *state, const float *energy)
         if (n == state->oldest || !state->started) memcpy(state->recent[n], energy, (size_t)BANDS * sizeof *energy);
     state->oldest = state->oldest + 1 < RECOVERY ? state->oldest + 1 : 0;
     for (int b = 0; b < BANDS; b++) {
-        float least = energy[b];
-        for (int n = 0; n < RECOVERY; n++) least = state->recent[n][b] < least ? state->recent[n][b] : least;
-        least -= RECOVERY_MARGIN;
+        float least = energy[b] - RECOVERY_MARGIN, lowest = least;
+        for (int i = 0; i < TVF_FEATURES; i++)
+            if (RECOVERING[i] && state->trails[i][b] < lowest) lowest = state->trails[i][b];
+        for (int n = 0; n < RECOVERY && least > lowest; n++) /* nearly always, one of the first few ends the search */
+            if (state->recent[n][b] - RECOVERY_MARGIN < least) least = state->recent[n][b] - RECOVERY_MARGIN;
+        if (least <= lowest) continue;
         for (int i = 0; i < TVF_FEATURES; i++)
             if (RECOVERING[i] && state->trails[i][b] < least) state->trails[i][b] = least;
     }
 }
 
 /* Each band's height above each tracker, which then moves. `features` has a row of BANDS for each tracker. */
-static void track(tvf_state *state, float *features)
+static void track(tvf_state *state, const float *energy, float level, float *features)
 {
-    float energy[TVF_BANDS];
-    const float level = analyse(state, energy);
     for (int i = 0; i < TVF_FEATURES; i++) {
         const float up = RISES[i], down = FALLS[i];
         for (int b = 0; b < BANDS; b++) {
@@ -54,50 +67,86 @@ static void track(tvf_state *state, float *features)
     state->started = 1;
 }
 
-/* One frame of a GRU, whose output replaces `x`. Returns the next layer. */
-static const float *gru(const float *layer, float *x, float *memory, int width)
+/* The gates of a GRU's `count` units, from what its two layers gave. Its output replaces `x`. */
+static void gate(float *restrict fresh, const float *restrict old, float *restrict x, float *restrict memory, int count)
 {
-    float fresh[PADDED(3 * TVF_WIDEST)], old[PADDED(3 * TVF_WIDEST)];
-    layer = dense(dense(layer, x, width, fresh, 3 * width), memory, width, old, 3 * width);
-    for (int i = 0; i < 2 * width; i++) fresh[i] = sigmoid(fresh[i] + old[i]);
-    for (int i = 0; i < width; i++) {
-        const float reset = fresh[i], keep = fresh[width + i];
-        const float proposal = 2.0f * sigmoid(2.0f * (fresh[2 * width + i] + reset * old[2 * width + i])) - 1.0f;
+    for (int i = 0; i < 2 * count; i++) fresh[i] = sigmoid(fresh[i] + old[i]);
+    for (int i = 0; i < count; i++) {
+        const float reset = fresh[i], keep = fresh[count + i];
+        const float proposal = 2.0f * sigmoid(2.0f * (fresh[2 * count + i] + reset * old[2 * count + i])) - 1.0f;
         x[i] = memory[i] = flushed(proposal + keep * (memory[i] - proposal));
+    }
+}
+
+/* One frame of the controller's GRU, whose output replaces `x`. Returns the next layer. */
+static const float *gru(const float *layer, float *x, float *memory)
+{
+    float fresh[PADDED(3 * TVF_WIDTH)], old[PADDED(3 * TVF_WIDTH)];
+    layer = dense(layer, x, WIDTH, fresh, 3 * WIDTH);
+    layer = dense(layer, memory, WIDTH, old, 3 * WIDTH);
+    gate(fresh, old, x, memory, WIDTH);
+    return layer;
+}
+
+#define START_LANE(o) sum[o] = layer[(o) / TVF_LANES];
+#define ADD_LANE(o) sum[o] = MAC(layer[(o) / TVF_LANES], input[(o) % TVF_LANES], sum[o]);
+
+/* A linear layer, stored in blocks of 6 outputs, on four vectors that are interleaved in `x` and in `y`.
+ * Each weight is fetched once for all four. Returns the next layer. */
+static const float *dense_lanes(const float *restrict layer, const float *restrict x, int inputs, float *restrict y,
+                                int outputs)
+{
+    for (; outputs > 0; outputs -= 6, y += 24) {
+        float sum[24];
+        TWENTY_FOUR(START_LANE)
+        layer += 6;
+        for (const float *input = x; input != x + inputs * TVF_LANES; input += TVF_LANES, layer += 6) {
+            TWENTY_FOUR(ADD_LANE)
+        }
+        TWENTY_FOUR(STORE)
     }
     return layer;
 }
 
-/* One run of the band network: the logits of GROUP sections, from the bands `near` them and the controller's advice. */
-static void band_logits(const float *layer, const float *features, const int *near, const float *advice,
-                        float *memory, float *logits)
+/* Four runs of the band network, from the run `first` on. Each gives the logits of GROUP sections, from the bands
+ * near them and the controller's advice. Spare lanes repeat the last run. */
+static void band_logits(const float *layer, const float *features, const float *advice, int first, float *memory,
+                        float *logits)
 {
-    float inputs[TVF_FEATURES * TVF_NEIGHBOURS + TVF_CONTEXT], hidden[PADDED(TVF_LOCAL_WIDTH)], own[PADDED(TVF_GROUP)];
-    float *input = inputs;
-    for (int i = 0; i < TVF_FEATURES; i++, features += BANDS)
-        for (int j = 0; j < NEIGHBOURS; j++) *input++ = features[near[j]];
-    memcpy(input, advice, (size_t)CONTEXT * sizeof *input);
-    layer = dense(layer, inputs, TVF_FEATURES * NEIGHBOURS + CONTEXT, hidden, LOCAL_WIDTH);
-    relu(hidden, LOCAL_WIDTH);
-    dense(gru(layer, hidden, memory, LOCAL_WIDTH), hidden, LOCAL_WIDTH, own, GROUP);
-    for (int j = 0; j < GROUP; j++) logits[j] = advice[j] + own[j];
+    struct { /* as one object, these can take the FFT's place on the stack */
+        float inputs[IN_LANES(TVF_FEATURES * TVF_NEIGHBOURS + TVF_CONTEXT)], hidden[IN_LANES(TVF_LOCAL_WIDTH)];
+        float fresh[IN_LANES(3 * TVF_LOCAL_WIDTH)], old[IN_LANES(3 * TVF_LOCAL_WIDTH)], own[IN_LANES(TVF_GROUP)];
+    } v;
+    for (int lane = 0; lane < TVF_LANES; lane++) {
+        const int run = first + lane < RUNS ? first + lane : RUNS - 1;
+        float *input = v.inputs + lane;
+        for (const float *row = features; row != features + TVF_FEATURES * BANDS; row += BANDS)
+            for (int j = 0; j < NEIGHBOURS; j++, input += TVF_LANES) *input = row[NEARBY[run * NEIGHBOURS + j]];
+        for (int j = 0; j < CONTEXT; j++, input += TVF_LANES) *input = advice[run * CONTEXT + j];
+    }
+    layer = dense_lanes(layer, v.inputs, TVF_FEATURES * NEIGHBOURS + CONTEXT, v.hidden, LOCAL_WIDTH);
+    relu(v.hidden, LOCAL_WIDTH * TVF_LANES);
+    layer = dense_lanes(layer, v.hidden, LOCAL_WIDTH, v.fresh, 3 * LOCAL_WIDTH);
+    layer = dense_lanes(layer, memory, LOCAL_WIDTH, v.old, 3 * LOCAL_WIDTH);
+    gate(v.fresh, v.old, v.hidden, memory, LOCAL_WIDTH * TVF_LANES);
+    dense_lanes(layer, v.hidden, LOCAL_WIDTH, v.own, GROUP);
+    for (int run = first; run < first + TVF_LANES && run < RUNS; run++)
+        for (int j = 0; j < GROUP; j++)
+            logits[run * GROUP + j] = advice[run * CONTEXT + j] + v.own[j * TVF_LANES + run - first];
 }
 
-/* Run the network on the last complete window, and set the wanted gain of each band in dB. */
-static void hear(tvf_state *state)
+/* Run the network on a frame's features, and set the wanted gain of each band in dB. */
+static void steer(tvf_state *state, const float *features)
 {
-    float features[TVF_FEATURES * TVF_BANDS], x[PADDED(TVF_WIDTH)], logits[PADDED(TVF_SECTIONS)];
-    const float *layer;
-    SHARED(int, state->waiting) = 0;
-    track(state, features);
-    layer = dense(LAYERS, features, 2 * BANDS, x, WIDTH);
+    float x[PADDED(TVF_WIDTH)], logits[PADDED(TVF_SECTIONS)];
+    const float *layer = dense(LAYERS, features, 2 * BANDS, x, WIDTH);
     relu(x, WIDTH);
-    layer = GRU ? gru(layer, x, state->memory, WIDTH) : fwp(layer, x, WIDTH, DECAY, state->memory, x);
+    layer = GRU ? gru(layer, x, state->memory) : fwp(layer, x, WIDTH, DECAY, state->memory, x);
     if (LOCAL) {
         float advice[PADDED(TVF_RUNS * TVF_CONTEXT)];
         layer = dense(layer, x, WIDTH, advice, RUNS * CONTEXT);
-        for (int r = 0; r < RUNS; r++)
-            band_logits(layer, features, NEARBY + r * NEIGHBOURS, advice + r * CONTEXT, state->memories[r], logits + r * GROUP);
+        for (int first = 0; first < RUNS; first += TVF_LANES)
+            band_logits(layer, features, advice, first, state->memories[first / TVF_LANES], logits);
     } else {
         dense(layer, x, WIDTH, logits, SECTIONS);
     }
@@ -105,18 +154,32 @@ static void hear(tvf_state *state)
         state->wanted[k] = STRENGTHS[k] * (20 / LN_10) * logf(MIN_GAIN + (1 - MIN_GAIN) * sigmoid(logits[k]));
 }
 
-/* Turn the wanted band gains into those of the sections and a broadband gain, and hand them to the filter. */
+/* Set what each channel wants from the last complete window. The first state holds the controller of them all. */
+static void hear(tvf_state *states, int channels)
+{
+    float energy[TVF_BANDS], features[TVF_FEATURES * TVF_BANDS];
+    SHARED(int, states->waiting) = 0;
+    analyse(states, channels, energy);
+    track(states, energy, compress(energy), features);
+    steer(states, features);
+    for (int c = 1; c < channels; c++) memcpy(states[c].wanted, states->wanted, sizeof states->wanted);
+}
+
+/* One row of the steering matrix, which turns the wanted band gains into the gain of one stage. */
+static inline float steered(const tvf_state *state, int row)
+{
+    float db = 0.0f;
+    for (int j = 0; j < SECTIONS; j++) db += STEERING[row * SECTIONS + j] * state->wanted[j];
+    return db;
+}
+
+/* Hand the filter the gains of its sections, and a broadband gain. */
 static void aim(tvf_state *state, float alpha)
 {
     alpha = within(alpha, 0.0f, 1.0f);
-    for (int k = 0; k <= SECTIONS; k++) {
-        float db = 0.0f;
-        for (int j = 0; j < SECTIONS; j++) db += STEERING[k * SECTIONS + j] * state->wanted[j];
-        if (k < SECTIONS)
-            SHARED(float, state->next.db[k]) = alpha * within(db, -MAX_SECTION_DB, MAX_SECTION_DB);
-        else
-            SHARED(float, state->next.gain) = expf(alpha * db * (LN_10 / 20)) - 1;
-    }
+    for (int k = 0; k < rate_of(state)->sections; k++)
+        SHARED(float, state->next.db[k]) = alpha * within(steered(state, k), -MAX_SECTION_DB, MAX_SECTION_DB);
+    SHARED(float, state->next.gain) = expf(alpha * steered(state, SECTIONS) * (LN_10 / 20)) - 1;
     SHARED(float, state->next.alpha) = alpha;
     SHARED(int, state->ready) = state->aimed = 1;
 }

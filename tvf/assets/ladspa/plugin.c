@@ -1,9 +1,10 @@
 /* The denoiser as a LADSPA plug-in. Written by `tvf export-c --ladspa`. MIT licence.
  *
  *   $build
- *   ffmpeg -i in.wav -af aresample=48000,ladspa=file=./tvf_ladspa.so:plugin=tvf_mono:controls=c0=0.8:latency=1 out.wav
+ *   ffmpeg -i in.wav -af ladspa=file=./tvf_ladspa.so:plugin=tvf_stereo:controls=c0=0.8:latency=1 out.wav
  *
- * The labels are tvf_mono and tvf_stereo. On Debian and Ubuntu, ladspa.h is in the package ladspa-sdk. */
+ * The labels are tvf_mono and tvf_stereo, whose two channels get the same filter.
+ * On Debian and Ubuntu, ladspa.h is in the package ladspa-sdk. */
 #include <ladspa.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -17,65 +18,48 @@ enum { ALPHA_PORT, LATENCY_PORT, AUDIO_PORTS, MOST_CHANNELS = 2 };
 #define OUTPUT_PORT(channel) (INPUT_PORT(channel) + 1)
 #define PORT_COUNT(channels) INPUT_PORT(channels)
 
-#if TVF_LIVE
-#define LATENCY_SAMPLES 0
-
-typedef tvf_state channel_state;
-
-static float next_sample(channel_state *channel, float x, float alpha) { return tvf_sample(channel, x, alpha); }
-
-static void reset(channel_state *channel) { tvf_init(channel); }
-#else
-#define LATENCY_SAMPLES (TVF_FRAME - 1) /* the first sample of a frame waits for the last */
-
-/* The frame holds new input before `place`, and the last frame's output from there on. */
-typedef struct {
-    tvf_state state;
-    float frame[TVF_FRAME];
-    int place;
-} channel_state;
-
-static float next_sample(channel_state *channel, float x, float alpha)
-{
-    channel->frame[channel->place] = x;
-    if (++channel->place == TVF_FRAME) {
-        tvf_process(&channel->state, channel->frame, channel->frame, alpha);
-        channel->place = 0;
-    }
-    return channel->frame[channel->place];
-}
-
-static void reset(channel_state *channel)
-{
-    memset(channel, 0, sizeof *channel);
-    tvf_init(&channel->state);
-}
-#endif
-
+/* Each channel's block holds new input before `place`, and the last block's output from there on. */
 typedef struct {
     LADSPA_Data *ports[PORT_COUNT(MOST_CHANNELS)];
-    int channels;
-    channel_state states[MOST_CHANNELS];
+    long hz;
+    int channels, block, place;
+    float blocks[MOST_CHANNELS][TVF_LONGEST_FRAME];
+    tvf_state states[MOST_CHANNELS];
 } instance;
+
+/* The first sample of a block waits for the last. */
+static void report_latency(const instance *self)
+{
+    if (self->ports[LATENCY_PORT]) *self->ports[LATENCY_PORT] = (LADSPA_Data)(self->block - 1);
+}
 
 static void activate(LADSPA_Handle handle)
 {
     instance *const self = handle;
-    for (int c = 0; c < self->channels; c++) reset(self->states + c);
+    for (int c = 0; c < self->channels; c++) self->block = tvf_init_at(self->states + c, self->hz);
+    if (TVF_LIVE && self->block) self->block = 1;
+    memset(self->blocks, 0, sizeof self->blocks);
+    self->place = 0;
+    report_latency(self); /* PipeWire reads it before the first run */
 }
 
 static LADSPA_Handle instantiate(const LADSPA_Descriptor *descriptor, unsigned long rate)
 {
-    instance *self;
-    if (rate != TVF_SAMPLE_RATE) { /* LADSPA has no way to tell the host why */
-        fprintf(stderr, "%s: needs a sample rate of %d Hz, got %lu; resample first\n", descriptor->Label,
-                TVF_SAMPLE_RATE, rate);
-        return NULL;
-    }
-    if (!(self = calloc(1, sizeof *self))) return NULL;
+    instance *const self = calloc(1, sizeof *self);
+    if (!self) return NULL;
+    self->hz = (long)rate;
     self->channels = (int)(descriptor->PortCount - AUDIO_PORTS) / 2;
     activate(self);
-    return self;
+    if (self->block) return self;
+    /* LADSPA has no way to tell the host why. */
+    if (TVF_ANY_RATE)
+        fprintf(stderr, "%s: needs a sample rate from %d to %d Hz, got %lu; resample first\n", descriptor->Label,
+                TVF_LOWEST_RATE, TVF_HIGHEST_RATE, rate);
+    else
+        fprintf(stderr, "%s: needs a sample rate of %d Hz, got %lu; resample first, or export plus or live\n",
+                descriptor->Label, TVF_SAMPLE_RATE, rate);
+    free(self);
+    return NULL;
 }
 
 static void connect_port(LADSPA_Handle handle, unsigned long port, LADSPA_Data *data)
@@ -85,20 +69,24 @@ static void connect_port(LADSPA_Handle handle, unsigned long port, LADSPA_Data *
 }
 
 /* Every input is read before any output is written, so the host may give one buffer to any input and output.
- * A port that the host left unconnected is skipped. */
+ * An input that the host left unconnected is silent. */
 static void run(LADSPA_Handle handle, unsigned long count)
 {
     instance *const self = handle;
     LADSPA_Data *const *const ports = self->ports;
     const float alpha = ports[ALPHA_PORT] ? *ports[ALPHA_PORT] : 1.0f;
+    float *const blocks[MOST_CHANNELS] = {self->blocks[0], self->blocks[1]};
     for (unsigned long t = 0; t < count; t++) {
-        float y[MOST_CHANNELS] = {0};
         for (int c = 0; c < self->channels; c++)
-            if (ports[INPUT_PORT(c)]) y[c] = next_sample(self->states + c, ports[INPUT_PORT(c)][t], alpha);
+            blocks[c][self->place] = ports[INPUT_PORT(c)] ? ports[INPUT_PORT(c)][t] : 0.0f;
+        if (++self->place == self->block) {
+            tvf_process_linked(self->states, self->channels, blocks, self->block, alpha);
+            self->place = 0;
+        }
         for (int c = 0; c < self->channels; c++)
-            if (ports[OUTPUT_PORT(c)]) ports[OUTPUT_PORT(c)][t] = y[c];
+            if (ports[OUTPUT_PORT(c)]) ports[OUTPUT_PORT(c)][t] = blocks[c][self->place];
     }
-    if (ports[LATENCY_PORT]) *ports[LATENCY_PORT] = LATENCY_SAMPLES;
+    report_latency(self);
 }
 
 static const LADSPA_PortDescriptor PORT_KINDS[] = {
@@ -109,7 +97,7 @@ static const LADSPA_PortDescriptor PORT_KINDS[] = {
 #define BOUNDED (LADSPA_HINT_BOUNDED_BELOW | LADSPA_HINT_BOUNDED_ABOVE)
 static const LADSPA_PortRangeHint PORT_RANGES[PORT_COUNT(MOST_CHANNELS)] = {
     [ALPHA_PORT] = {BOUNDED | LADSPA_HINT_DEFAULT_1, 0, 1},
-    [LATENCY_PORT] = {BOUNDED | LADSPA_HINT_INTEGER | LADSPA_HINT_DEFAULT_0, 0, TVF_FRAME}};
+    [LATENCY_PORT] = {BOUNDED | LADSPA_HINT_INTEGER | LADSPA_HINT_DEFAULT_0, 0, TVF_LONGEST_FRAME}};
 
 /* Hosts look for an output with the name "latency", in samples. */
 static const char *const MONO_PORTS[] = {"Alpha", "latency", "Input", "Output"};

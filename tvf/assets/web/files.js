@@ -4,13 +4,25 @@ const LARGEST_FILE_MB = 300, LONGEST_MINUTES = 30, TAPE_MINUTES = 5;
 // An error whose message is meant for the reader.
 class Refusal extends Error {}
 
-// A file's sound at the model's rate.
-async function decoded(file, rate) {
+// The rate in the header of a WAV or FLAC file. A browser does not tell a file's own rate.
+function statedRate(content) {
+  const view = new DataView(content), name = at => new TextDecoder().decode(content.slice(at, at + 4));
+  if (name(0) === "fLaC" && view.byteLength >= 22) return view.getUint32(18) >>> 12;
+  for (let at = 12; name(8) === "WAVE" && at + 16 <= view.byteLength; ) {
+    if (name(at) === "fmt ") return view.getUint32(at + 12, true);
+    const size = view.getUint32(at + 4, true);
+    at += 8 + size + size % 2;
+  }
+}
+
+// A file's sound, at the rate that `choose` gives when it is told the file's own, if that is known.
+async function decoded(file, choose) {
   if (file.size > LARGEST_FILE_MB * 1e6) throw new Refusal(`${file.name} is over ${LARGEST_FILE_MB} MB. The command “tvf denoise” takes any size.`);
   const content = await file.arrayBuffer().catch(() => {
     throw new Refusal(`${file.name} cannot be read. If it was moved, changed or deleted, choose it again.`);
   });
   if (!content.byteLength) throw new Refusal(`${file.name} is empty.`);
+  const rate = choose(statedRate(content));
   let sound;
   try {
     sound = await new OfflineAudioContext(1, 1, rate).decodeAudioData(content);
@@ -56,14 +68,14 @@ class Tape {
 // Denoise the channels with one filter, pausing now and then so that the page stays alive.
 async function cleaned(sound, model, alpha, showProgress) {
   const { length, numberOfChannels: channels } = sound, samples = new Float32Array(length * channels);
-  const denoiser = new Denoiser(model, channels);
+  const denoiser = new Denoiser(model, sound.sampleRate, channels), { frame } = denoiser;
   const inputs = Array.from({ length: channels }, (_, channel) => sound.getChannelData(channel));
-  for (let start = 0; start < length; start += model.frame) {
-    const outputs = denoiser.process(inputs.map(input => input.subarray(start, start + model.frame)), alpha);
+  for (let start = 0; start < length; start += frame) {
+    const outputs = denoiser.process(inputs.map(input => input.subarray(start, start + frame)), alpha);
     outputs.forEach((output, channel) => {
       for (let t = 0; t < output.length; t++) samples[(start + t) * channels + channel] = output[t];
     });
-    if (start % (512 * model.frame) === 0) {
+    if (start % (512 * frame) === 0) {
       showProgress(start / length);
       await new Promise(resolve => setTimeout(resolve));
     }

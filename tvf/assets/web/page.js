@@ -5,8 +5,13 @@ const data = JSON.parse($("data").textContent);
 const models = data.models.map(model => ({ ...model, code: bytes(data.code[model.family]), values: bytes(model.values) }));
 const files = data.samples.map(({ name, sound }) => new File([bytes(sound)], name));
 const MICROPHONE_DB = -30; // the loudest that the microphone starts at
-const MIXED_BY_BROWSER = [1, 2, 4, 6]; // of any other number of channels, Web Audio keeps only the first
+const MIXED_BY_BROWSER = [1, 2, 4, 6]; // of any other number of channels, Web Audio keeps only the first ones
 const PATIENCE_MS = 700; // for the browser to start the sound, before the reader is asked to press Play
+const ABOUT = {
+  plus: "Our own design. It hears each frame of sound before it filters it, which delays the sound by about 10 ms. It works at any input level.",
+  live: "Our design with no delay. It sets the equaliser from past sound alone, so it removes noise a little less well than plus. It works at any input level.",
+  paper: "The design of Rota, Ratmanski, Coldenhoff and Cernak, in “An Interpretable, Controllable Time-Varying IIR Denoiser for On-Device Assistive Hearing”, as we trained it. It runs only at 48 kHz, and expects speech near −26 dB on the input’s meter.",
+};
 const MICROPHONE_FAULTS = {
   NotAllowedError: "The microphone was refused. Allow it in the browser’s settings for this page, or play a recording.",
   NotFoundError: "No microphone was found. You can still play a recording.",
@@ -15,8 +20,10 @@ const MICROPHONE_FAULTS = {
 
 let graph; // a promise of the audio nodes, made at the first sound
 let context; // the graph's audio context, which exists as soon as the graph is asked for
+let cardRate; // the sound card's, which the context has unless the model cannot run there
 let starting; // the kind of source that is being read or opened: "recording" or "microphone"
 let playing; // the source that is sounding: its kind, its node, how to end it, and the graph
+let asked; // the file that was last asked to play
 let take = 0; // counts starts and stops, so that a slow start cannot outlive a later click
 let saving; // the download that is being made: how far it has come. Dropping it cancels the work
 let tapes = 0; // how often the microphone has been open
@@ -27,6 +34,8 @@ const settings = () => ({
   model: +$("controls").elements.model.value, alpha: +$("alpha").value, bypass: $("bypass").checked,
   take, record: playing?.kind === "microphone",
 });
+const chosenModel = () => models[settings().model];
+const rateFor = ({ rates }, wanted) => rates[0] <= wanted && wanted <= rates[1] ? wanted : data.rate;
 const chosenFile = () => files[$("recording").value];
 const cleanedName = file => `${file.name.replace(/\.\w+$/, "")}-cleaned.wav`;
 const isOn = kind => (starting ?? playing?.kind) === kind;
@@ -61,27 +70,30 @@ async function denoiserNode(context) {
   const address = location.protocol === "file:" ? `data:${type},${encodeURIComponent(source)}` : URL.createObjectURL(new Blob([source], { type }));
   await context.audioWorklet.addModule(address);
   return new AudioWorkletNode(context, "tvf", {
-    channelCount: 1, channelCountMode: "explicit", outputChannelCount: [1],
+    channelCount: 1, channelCountMode: "explicit", outputChannelCount: [2],
     processorOptions: { models, axis: AXIS, settings: settings() },
   });
 }
 
-// The browser resamples between this context and a device that runs at another rate.
+// If the model cannot run at the sound card's rate, the browser resamples between the card and this context.
 async function buildGraph() {
   if (!window.AudioWorkletNode) throw new Refusal("Live sound needs a recent browser, and a page from https, localhost or your own disk. The download still works.");
-  context = undefined;
-  try {
-    context = new AudioContext({ sampleRate: data.rate });
-  } catch { /* refused below */ }
-  if (context?.sampleRate !== data.rate) {
-    context?.close();
-    context = undefined;
-    throw new Refusal("This browser cannot play at 48 kHz, which the model needs. Set the sound device to 48 kHz. The download still works.");
+  let made = new AudioContext();
+  cardRate = made.sampleRate;
+  const sampleRate = rateFor(chosenModel(), cardRate);
+  if (sampleRate !== cardRate) {
+    made.close();
+    made = new AudioContext({ sampleRate });
   }
-  const denoiser = await denoiserNode(context), volume = new GainNode(context, { gain: 0 });
-  const [before, after] = [0, 1].map(() => new AnalyserNode(context, { fftSize: 4096, smoothingTimeConstant: 0.6 }));
-  denoiser.connect(after).connect(volume).connect(context.destination);
-  context.onstatechange = watchForSilence;
+  if (made.sampleRate !== sampleRate) {
+    made.close();
+    throw new Refusal(`This browser cannot play at 48 kHz, which ${chosenModel().name} needs. Set the sound device to 48 kHz. The download still works.`);
+  }
+  context = made;
+  const denoiser = await denoiserNode(made), volume = new GainNode(made, { gain: 0 });
+  const [before, after] = [0, 1].map(() => new AnalyserNode(made, { fftSize: 4096, smoothingTimeConstant: 0.6 }));
+  denoiser.connect(after).connect(volume).connect(made.destination);
+  made.onstatechange = watchForSilence;
   denoiser.port.onmessage = ({ data: news }) => {
     if (news.take !== take) return;
     curve = news.curve;
@@ -89,10 +101,14 @@ async function buildGraph() {
     nextPicture ||= requestAnimationFrame(() => { nextPicture = 0; draw(); });
   };
   denoiser.onprocessorerror = () => { stop(); graph = undefined; say("The denoiser stopped with an error.", true); };
-  return { context, denoiser, volume, before, after };
+  return { context: made, denoiser, volume, before, after };
 }
 
 function openGraph() {
+  if (context && context.sampleRate !== rateFor(chosenModel(), cardRate)) {
+    graph?.then(old => old.context.close(), () => {});
+    graph = context = undefined;
+  }
   return graph ??= buildGraph().catch(error => { graph = undefined; throw error; });
 }
 
@@ -126,7 +142,7 @@ function update() {
   const now = settings();
   $("amount").textContent = now.alpha.toFixed(2);
   $("loudness").textContent = `${$("volume").value} dB`.replace("-", "−");
-  $("about").textContent = models[now.model].about;
+  $("about").textContent = chosenModel().shipped ? ABOUT[chosenModel().name] : "The weights that this page was exported with.";
   $("microphone").textContent = isOn("microphone") ? "Close the microphone" : "Use the microphone";
   showButton("stop", starting || playing, "play");
   showButton("abandon", saving, "download");
@@ -166,7 +182,7 @@ function watchForSilence() {
 
 // Replace whatever is sounding. `obtain` reads a file or opens a device, which may take long. Its result has:
 //   keep()     if there is one, called when this is still the reader's last choice, even if the browser cannot play
-//   connect()  makes the source, and gives its node, a way to end it, and a message
+//   connect()  makes the source, and gives its node, whether that is stereo, a way to end it, and a message
 //   release()  if there is one, called when the source will never sound
 async function start(kind, message, obtain) {
   stop();
@@ -191,6 +207,7 @@ async function start(kind, message, obtain) {
     throw error;
   }
   starting = undefined;
+  playing.denoiser.channelCount = playing.stereo ? 2 : 1;
   playing.node.connect(playing.before);
   playing.node.connect(playing.denoiser);
   say(playing.message);
@@ -198,7 +215,7 @@ async function start(kind, message, obtain) {
   watchForSilence();
 }
 
-// A node that gives all the channels of a source a share in the denoiser's one.
+// A node that gives all the channels of a source a share in what the denoiser hears.
 function mixedDown(source, channels) {
   if (MIXED_BY_BROWSER.includes(channels)) return source;
   const splitter = source.connect(new ChannelSplitterNode(context, { numberOfOutputs: channels }));
@@ -208,13 +225,15 @@ function mixedDown(source, channels) {
 }
 
 const play = (file, remark = "") => start("recording", `Reading ${file.name}…`, async () => {
-  const buffer = await decoded(file, data.rate);
+  asked = file;
+  const buffer = await decoded(file, () => context?.sampleRate ?? data.rate);
   return {
     keep: () => files.includes(file) || addToMenu(file),
     connect() {
       const source = new AudioBufferSourceNode(context, { buffer, loop: true });
       source.start();
-      return { node: mixedDown(source, buffer.numberOfChannels), end: () => source.stop(), message: `Playing ${file.name}${remark}` };
+      const channels = buffer.numberOfChannels;
+      return { node: mixedDown(source, channels), stereo: channels > 1, end: () => source.stop(), message: `Playing ${file.name}${remark}` };
     },
   };
 });
@@ -225,9 +244,9 @@ function microphoneSource(stream, release) {
   try {
     node = context.createMediaStreamSource(stream);
   } catch {
-    throw new Refusal("This browser cannot resample the microphone. Set it to 48 kHz in the system’s sound settings, or play a recording.");
+    throw new Refusal(`This browser cannot resample the microphone. Set it to ${context.sampleRate / 1000} kHz in the system’s sound settings, or play a recording.`);
   }
-  const tape = new Tape(data.rate), volume = $("volume").value, place = files.length;
+  const tape = new Tape(context.sampleRate), volume = $("volume").value, place = files.length;
   addToMenu(tape.file(`microphone-${++tapes}.wav`), `Microphone ${tapes}`);
   $("volume").value = Math.min(volume, MICROPHONE_DB);
   let restored = volume; // afterwards the volume returns, but not above a level that the reader has chosen since
@@ -256,6 +275,13 @@ const listen = () => start("microphone", "Waiting for the microphone…", async 
   return { release, connect: () => microphoneSource(stream, release) };
 });
 
+// A model that cannot run at the present rate needs a new graph, so the sound starts again.
+function changeModel() {
+  if (!context || rateFor(chosenModel(), context.sampleRate) === context.sampleRate) return;
+  if (isOn("microphone")) return listen();
+  if (isOn("recording")) return play(asked);
+}
+
 function takeDrop({ files: dropped, items }) {
   const entries = [...items].filter(item => item.kind === "file").map(item => item.webkitGetAsEntry?.());
   const file = [...dropped].find((_, i) => !entries[i]?.isDirectory);
@@ -275,7 +301,8 @@ async function download() {
   $("progress").removeAttribute("value"); // it moves to and fro until the length is known
   update();
   try {
-    const wav = await cleaned(await decoded(file, data.rate), models[model], alpha, showProgress);
+    const sound = await decoded(file, own => rateFor(models[model], own));
+    const wav = await cleaned(sound, models[model], alpha, showProgress);
     showProgress(1);
     const link = Object.assign(document.createElement("a"), { href: URL.createObjectURL(wav), download: cleanedName(file) });
     link.click();
@@ -304,6 +331,7 @@ models.forEach((model, number) => {
   $("models").append(label);
 });
 $("controls").oninput = update;
+$("models").onchange = reporting(changeModel);
 $("controls").onsubmit = event => event.preventDefault();
 $("play").onclick = reporting(() => playing?.held ? context.resume() : play(finishedFile()));
 $("stop").onclick = stop;

@@ -9,6 +9,7 @@ function spectrumOf(analyser) {
   const power = bins.map(db => 10 ** (db / 10)), reach = Math.sqrt(AXIS[1] / AXIS[0]);
   return AXIS.map(hz => {
     const at = hz / binHz, below = Math.floor(at), inside = power.subarray(Math.ceil(at / reach), Math.ceil(at * reach));
+    if (at >= power.length - 1) return -Infinity; // above half of the sample rate
     if (inside.length < 2) return 10 * Math.log10(power[below] + (at - below) * (power[below + 1] - power[below]));
     return 10 * Math.log10(inside.reduce((sum, value) => sum + value) / inside.length);
   });
