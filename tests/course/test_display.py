@@ -36,8 +36,8 @@ NAME_TWO_FILES = """
 from tvf.course.widgets import own_recording
 controls, shown = own_recording().children
 name, button = controls.children
-for name.value in ("gone.wav", "long.wav"):
-    button.click()
+for act in (button.click, lambda: setattr(name, "value", "long.wav")):  # the second is what Enter does
+    act()
     print(*(output["data"]["text/plain"][:7] for output in shown.outputs), sep="|")
 """
 
@@ -50,7 +50,8 @@ def test_a_widget_redraws_when_its_control_moves(tmp_path):
     assert printed(MOVE_A_SLIDER, tmp_path) == "step 4\nTrue\n"
 
 
-def test_the_lab_takes_a_large_recording_and_recovers_from_a_wrong_name(tmp_path):
-    sound = np.random.default_rng(0).normal(0, 0.1, (5 * 48_000, 6))  # over Jupyter's 10 MB for a message
-    soundfile.write(tmp_path / "long.wav", sound, 48_000, "DOUBLE")
-    assert printed(NAME_TWO_FILES, tmp_path) == "There i\n<Figure|<IPytho\n"
+def test_the_lab_recovers_from_a_wrong_name_and_finds_a_long_upload_above_its_folder(tmp_path):
+    sound = np.random.default_rng(0).normal(0, 0.1, 31 * 8_000)
+    soundfile.write(tmp_path / "long.wav", sound, 8_000)
+    (tmp_path / "method").mkdir()
+    assert printed(NAME_TWO_FILES, tmp_path / "method") == "There i\n<Figure|<IPytho\n"

@@ -104,9 +104,9 @@ def test_the_student_edition_has_the_hints_and_no_answers(edition):
         )
         nbformat.validate(notebook := nbformat.reads(student, 4))
         assert student.count("# your answer") == teacher.count(MARK) == teacher.count(NARRATION) > 0
-        assert not any(text in student for text in (MARK, NARRATION, "Correct.", "#| export", HIDE)), (
-            path.name
-        )
+        assert not any(
+            text in student for text in (MARK, NARRATION, "Correct.", "#| export", HIDE, "VBox(", "noqa")
+        ), path.name
         shown = {cell.id: cell.source for cell in notebook.cells}
         for number, cell in enumerate(check_cells(nbformat.reads(teacher, 4)), 1):
             *comment, call = shown[cell.id].splitlines()

@@ -1,12 +1,16 @@
 import re
+import sys
 
 import nbformat
 import pytest
 from course_support import APPENDICES, CHAPTERS
 from support import ROOT
 
-from tvf.course import site as builder
+from tvf.course.student import WIDGET
 from tvf.errors import TvfError
+
+sys.path.append(str(ROOT / "scripts"))
+import build_site as builder
 
 
 # One test, so that the site is built once however the tests are shared among processes.
@@ -89,6 +93,9 @@ def fits_a_phone(page, site):
     page.goto((site / "paper/tables/README.html").as_uri() + "#claims")
     verdict = page.locator("#claims th:last-child").bounding_box()
     assert verdict["x"] + verdict["width"] <= 375
+    page.goto((site / "nbs/method/09_model.html").as_uri())
+    assert page.locator("article img[src$='architecture.png']").bounding_box()["width"] > 600
+    assert page.evaluate("document.documentElement.scrollWidth") <= 375
     page.goto((site / "nbs/method/00_one_filter.html").as_uri())
     assert page.locator("mjx-container[display]").first.evaluate("e => e.scrollWidth <= e.clientWidth + 1")
     page.click("button.primary-toggle:visible")
@@ -142,6 +149,11 @@ def test_a_link_needs_its_file_and_its_anchor_and_nothing_is_loaded_from_elsewhe
 def test_a_page_shows_no_directive_widget_or_set_up_and_folds_each_solution_away():
     cells = builder.page_notebook(ROOT / "nbs/method/01_biquads.ipynb").cells
     text = "\n".join(cell.source for cell in cells)
-    assert "# Solution" in text and builder.HOW_TO_RUN in text and "#|" not in text and "COLAB" not in text
+    assert (
+        "# Solution" in text
+        and builder.HOW_TO_RUN in text
+        and "#|" not in text
+        and "google.colab" not in text
+    )
     assert "# Solution" not in re.sub(r"<details>.*?</details>", "", text, flags=re.DOTALL)
-    assert builder.WIDGET not in str(cells) and "the controls appear here" in str(cells)
+    assert WIDGET not in str(cells) and "the controls appear here" in str(cells)

@@ -1,4 +1,4 @@
-"""What the chapters need besides the method: plots, exercise checks, the student edition and the site.
+"""What the chapters need besides the method: plots, exercise checks, the student edition and marking.
 
 Start with `exercises`, then `student`.
 """

@@ -40,6 +40,7 @@ NARRATION = "**Solution.**"
 HIDE = "#| hide"  # the first line of a cell that only the tests need
 SETUP = "setup"  # the id of the cell that installs the course on Colab and Binder
 BADGES = "badges"  # the id of the cell that links to them
+WIDGET = "application/vnd.jupyter.widget-view+json"
 CHECK_IMPORT = "from tvf.course.exercises import *"
 SEALED_IMPORT = "from tvf.course.hidden_checks import check_exercise"
 
@@ -47,6 +48,13 @@ SEALED_IMPORT = "from tvf.course.hidden_checks import check_exercise"
 def without_directives(source: str) -> str:
     """Code without what is meant for nbdev and the linter."""
     return re.sub(r"^#\|.*\n?|\n*^_all_ = .*|  # noqa.*", "", source, flags=re.MULTILINE)
+
+
+def note_widgets(cell: NotebookNode) -> None:
+    """A stored widget has no kernel behind it, and would show as its `repr`."""
+    for output in cell.get("outputs", []):
+        if WIDGET in output.get("data", {}):
+            output.data = {"text/markdown": "*When this cell is run, the controls appear here.*"}
 
 
 def blanked(source: str) -> str:
@@ -96,6 +104,7 @@ def _student_notebook(path: Path, folder: Path) -> bytes:
             if in_exercises or MARK in cell.source:
                 cell.outputs = []
             cell.source = _student_code(cell.source)
+            note_widgets(cell)
     notebook.cells = [cell for cell in cells if cell.source]
     return nbformat.writes(notebook).encode()
 

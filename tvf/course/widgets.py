@@ -73,11 +73,11 @@ def alpha_picture(alpha: float = 0.7) -> None:
 
 
 def recording_picture(path: Path) -> None:
-    """Denoise a recording of up to 30 s: the three panels, and both sounds."""
-    audio = read_mono(path, longest_s=30)
+    """Denoise the first 30 s of a recording with `plus`: the three panels, and both sounds."""
+    audio = read_mono(path)[: 30 * SAMPLE_RATE]
     if not audio.size:
         raise TvfError("the recording holds no samples")
-    action = action_of(audio)
+    action = action_of(audio, model="plus")
     figure = action_figure(action)
     figure.set_dpi(66)
     display(figure, listen(before=action.noisy, after=action.output))
@@ -127,20 +127,24 @@ def own_recording() -> ipywidgets.Widget:
 
     An upload button would send the file as one message, and Jupyter drops one of more than 10 MB without a word.
     """
-    name = ipywidgets.Text(placeholder="my_recording.m4a", description="File")
+    name = ipywidgets.Text(placeholder="my_recording.m4a", description="File", continuous_update=False)
     button = ipywidgets.Button(description="Denoise")
     output = ipywidgets.Output()
 
     def show(_: object) -> None:
         with capture_output(stdout=False, stderr=False) as drawn:
-            path = Path(name.value.strip()).expanduser()
+            # An upload lands in the folder that JupyterLab is showing, which is often one above the chapters.
+            paths = [
+                folder / Path(name.value.strip()).expanduser() for folder in map(Path, (".", "..", "../.."))
+            ]
             try:
-                if not path.is_file():
+                if not (found := [path for path in paths if path.is_file()]):
                     raise TvfError(f"There is no file '{name.value}'. Put your recording in {Path.cwd()}.")
-                recording_picture(path)
+                recording_picture(found[0])
             except (TvfError, OSError) as error:
                 display(Pretty(str(error)))
         _show_in(output, drawn)
 
     button.on_click(show)
+    name.observe(show, "value")
     return ipywidgets.VBox([ipywidgets.HBox([name, button]), output])

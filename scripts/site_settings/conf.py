@@ -1,4 +1,4 @@
-"""Sphinx's settings for the pages that `tvf.course.site` gathers."""
+"""Sphinx's settings for the pages that `build_site.py` gathers."""
 
 from pathlib import Path
 

@@ -1,7 +1,7 @@
 """`make site`: a static site from the stored notebooks and the docs. It needs no network, to build or to read.
 
 The pages are copied to a scratch folder in the project's own layout, so that a relative link means there what it
-means on GitHub. Sphinx builds them as `assets/site/conf.py` says, and runs no notebook.
+means on GitHub. Sphinx builds them as `site_settings/conf.py` says, and runs no notebook.
 """
 
 import html
@@ -26,11 +26,10 @@ from tvf.data.sample import sample_pair
 from tvf.device.web import live_page
 from tvf.errors import TvfError, require
 from tvf.files import write_text
-from tvf.project import ASSETS, IN_CLONE, PROJECT
+from tvf.project import PROJECT
 from tvf.runtime import explain
 
-CONFIGURATION = ASSETS / "site"
-WIDGET = "application/vnd.jupyter.widget-view+json"
+CONFIGURATION = Path(__file__).with_name("site_settings")
 HOW_TO_RUN = """:::{note}
 This page is for reading. To run its code and have your answers checked,
 [install the course](/docs/teaching.md#installing-the-course) and open it in Jupyter.
@@ -68,9 +67,7 @@ def _for_reading(cell: NotebookNode) -> NotebookNode:
     if cell.id == student.BADGES:
         return new_markdown_cell(re.sub(r"!\[(.*?)\]\(.*?\)", r"\1", cell.source).replace(") [", ") · ["))
     cell.source = student.without_directives(cell.source)
-    for output in cell.get("outputs", []):
-        if WIDGET in output.get("data", {}):
-            output.data = {"text/markdown": "*In a running notebook, the controls appear here.*"}
+    student.note_widgets(cell)
     return cell
 
 
@@ -213,8 +210,6 @@ def broken_links(folder: Path) -> Iterator[str]:
 
 def build_site(folder: Path | str) -> str:
     """Write the whole site, and say where it starts. One with faults is written too, and then the build fails."""
-    if not IN_CLONE:
-        raise TvfError("the site is built from the notebooks, so it needs a clone of tvf")
     require("course")
     with TemporaryDirectory() as temporary:
         scratch = Path(temporary).resolve() / "source"
@@ -230,3 +225,7 @@ def build_site(folder: Path | str) -> str:
         print(*faults, sep="\n", file=sys.stderr)
         raise TvfError(f"the site has faults, which are listed above; the first is: {faults[0]}")
     return f"The site starts at {Path(folder) / 'index.html'}"
+
+
+if __name__ == "__main__":
+    print(build_site("build/site"))
