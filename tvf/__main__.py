@@ -10,8 +10,8 @@ from typing import Annotated
 import typer
 
 import tvf
-from tvf.commands import denoising, devices, say, scoring, study
-from tvf.errors import TvfError
+from tvf.commands import Overwrite, denoising, devices, refuse_existing, say, scoring, study
+from tvf.errors import TvfError, require
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 for group in (denoising, devices, scoring, study):
@@ -31,6 +31,22 @@ def course(folder: Annotated[Path, typer.Argument(help="Where to put the noteboo
     from tvf.course.student import build_edition
 
     typer.echo(build_edition(folder))
+
+
+@app.command()
+def mark(
+    submissions: Annotated[Path, typer.Argument(help="It holds a folder or a zip file for each student.")],
+    out: Annotated[Path, typer.Argument(help="The CSV file to write.")],
+    seed: Annotated[int, typer.Option(min=1, help="Chooses the clips. Keep it from the students.")],
+    time_limit: Annotated[int, typer.Option(min=1, max=86_400, help="Seconds for each submission.")] = 60,
+    overwrite: Overwrite = False,
+) -> None:
+    """Mark a class's assignments. This runs their code with your rights."""
+    require("train")
+    refuse_existing([out], overwrite)
+    from tvf.course.gradebook import mark_class
+
+    typer.echo(mark_class(submissions, out, seed, time_limit))
 
 
 @app.callback(invoke_without_command=True)

@@ -1,3 +1,4 @@
+import csv
 import shutil
 import sys
 
@@ -9,6 +10,7 @@ from support import ROOT, run
 
 from tvf.course import marking
 from tvf.course.assignment import BANDS_HZ, FRAMES, _sentences, band_levels, distance_db, examples
+from tvf.course.gradebook import mark_class
 from tvf.course.marking import Marks, mark
 from tvf.errors import TvfError
 from tvf.filters.bands import FRAME, SAMPLE_RATE
@@ -107,8 +109,8 @@ def test_the_handout_runs_and_leaves_a_submission_that_scores_a_little(tmp_path,
 def test_broken_code_gets_one_line_that_names_the_cause(tmp_path, few_clips, code, cause):
     if code:
         (tmp_path / "equaliser.py").write_text(code, encoding="utf-8")
-    with pytest.raises(SystemExit, match=f"^Cannot be marked: .*{cause}.*$"):
-        marking.main(tmp_path)
+    with pytest.raises(TvfError, match=f"^.*{cause}.*$"):
+        mark(tmp_path)
 
 
 def test_weights_that_are_missing_damaged_or_of_another_model_are_refused(tmp_path):
@@ -119,3 +121,35 @@ def test_weights_that_are_missing_damaged_or_of_another_model_are_refused(tmp_pa
         (tmp_path / "weights.safetensors").write_bytes(content)
         with pytest.raises(TvfError, match="loading weights.safetensors.*$"):
             mark(tmp_path)
+
+
+def test_a_class_is_marked_and_a_broken_submission_costs_only_itself(tmp_path, few_clips):
+    handed_in = tmp_path / "class"
+    files = {
+        "=Ann, B/equaliser.py": "while True: print(1)",
+        "Cy/equaliser.py": "import os; os._exit(0)",
+        "Di/old/equaliser.py": "",
+        "Di/new/equaliser.py": "",
+        "Ed.rar": "",
+        ".DS_Store": "",
+    }
+    for name, text in files.items():
+        (handed_in / name).parent.mkdir(parents=True, exist_ok=True)
+        (handed_in / name).write_text(text, encoding="utf-8")
+    shutil.make_archive(handed_in / "Zoë/upload", "zip", FOLDER / "solution", "plain")
+    assert "1 of 5" in mark_class(handed_in, tmp_path / "marks.csv", seed=7, limit_s=3)
+    *broken, good = csv.DictReader((tmp_path / "marks.csv").read_text(encoding="utf-8").splitlines())
+    causes = {"'=Ann, B": "stopped after 3 s", "Cy": "crashed", "Di": "2 files", "Ed.rar": "not a zip"}
+    assert [row["name"] for row in broken] == list(causes)
+    assert all(causes[row["name"]] in row["problem"] and not row["score"] + row["points"] for row in broken)
+    score = mark(FOLDER / "solution/plain", seed=7).score
+    assert good == {"name": "Zoë", "score": f"{score:.1f}", "points": f"{0.8 * score:.1f}", "problem": ""}
+
+
+def test_marking_needs_a_seed_and_a_class_and_keeps_an_earlier_file(refused, tmp_path):
+    refused("--seed", "mark", tmp_path, tmp_path / "marks.csv")
+    refused("for each student", "mark", FOLDER / "solution/plain", tmp_path / "marks.csv", "--seed", 7)
+    (tmp_path / "marks.csv").touch()
+    refused("exists", "mark", tmp_path, tmp_path / "marks.csv", "--seed", 7)
+    with pytest.raises(TvfError, match="no such folder"):
+        mark(tmp_path / "submission")

@@ -4,10 +4,12 @@ The submitted module only chooses coefficients. The marker does the filtering, s
 a score. Marking runs the submission's code with your rights: read it first, or mark in a container.
 """
 
+import multiprocessing
 import sys
 import traceback
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stdout
+from multiprocessing.connection import Connection
 from pathlib import Path
 from types import ModuleType
 from typing import Annotated, NamedTuple
@@ -25,10 +27,11 @@ CODE = "equaliser.py"
 WEIGHTS = "weights.safetensors"
 MOST_SECTIONS = 8
 MARKED_CLIPS = 48
+LIMIT_S = 60.0
 
 
 @contextmanager
-def _reporting(doing: str) -> Iterator[None]:
+def reporting(doing: str) -> Iterator[None]:
     """Cut whatever the submission raises down to one line, which says where in the student's file it arose."""
     try:
         yield
@@ -42,15 +45,17 @@ def _reporting(doing: str) -> Iterator[None]:
 def new_equaliser(folder: Path | str) -> nn.Module:
     """An untrained `Equaliser`. Its file is read afresh, where an `import` would miss the student's edits."""
     path = Path(folder) / CODE
+    if not path.parent.is_dir():
+        raise TvfError(f"there is no such folder, seen from {Path.cwd()}")
     if not path.is_file():
         raise TvfError(f"there is no {CODE}; a submission is a folder that holds {CODE} and {WEIGHTS}")
     module = sys.modules["equaliser"] = ModuleType("equaliser")
-    with _reporting("running the file"):
+    with reporting("running the file"):
         exec(compile(path.read_bytes(), path, "exec"), vars(module))
     kind = getattr(module, "Equaliser", None)
     if not (isinstance(kind, type) and issubclass(kind, nn.Module)):
         raise TvfError(f"{CODE} must define a class called Equaliser, derived from torch.nn.Module")
-    with _reporting("calling Equaliser() with no arguments"):
+    with reporting("calling Equaliser() with no arguments"):
         return kind()
 
 
@@ -66,14 +71,15 @@ def trained_equaliser(folder: Path | str) -> nn.Module:
     if model.state_dict():
         if not path.is_file():
             raise TvfError(f"there is no {WEIGHTS}; write it with save_weights(model, folder)")
-        with _reporting(f"loading {WEIGHTS}, which must be saved again after a change to the layers,"):
+        with reporting(f"loading {WEIGHTS}, which must be saved again after a change to the layers,"):
             load_model(model, path)
     return model.eval()
 
 
-def _equalised(model: Callable[[Tensor], Tensor], coloured: Tensor) -> Tensor:
-    """The coefficients are checked before they are used, and the sound afterwards."""
-    with _reporting(f"calling the Equaliser on audio of shape {tuple(coloured.shape)}"):
+@torch.no_grad()
+def _coefficients(model: Callable[[Tensor], Tensor], coloured: Tensor) -> Tensor:
+    """What the model gives for these clips, if that obeys the rules."""
+    with reporting(f"calling the Equaliser on audio of shape {tuple(coloured.shape)}"):
         sos = model(coloured.clone())
     if not (isinstance(sos, Tensor) and sos.is_floating_point()):
         got = sos.dtype if isinstance(sos, Tensor) else type(sos).__name__
@@ -85,10 +91,7 @@ def _equalised(model: Callable[[Tensor], Tensor], coloured: Tensor) -> Tensor:
         raise TvfError(f"the Equaliser has {sos.shape[2]} sections, but must have 1 to {MOST_SECTIONS}")
     if not sos.isfinite().all():
         raise TvfError("the coefficients hold NaN or infinity; did training diverge?")
-    output = filter_cascade(coloured, sos)
-    if not output.abs().max() < 1e6:
-        raise TvfError("the filter blew up; keep Q above 0 and the frequency from 0 to 24 kHz (chapter 5)")
-    return output
+    return sos.detach().double()
 
 
 class Marks(NamedTuple):
@@ -106,11 +109,16 @@ class Marks(NamedTuple):
         return f"Score: {self.score:.0f} of 100 (distance {self.before_db:.2f} dB before, {self.after_db:.2f} dB after)"
 
 
-@torch.no_grad()
+def _marks(sos: Tensor, coloured: Tensor, original: Tensor) -> Marks:
+    output = filter_cascade(coloured, sos)
+    if not output.abs().max() < 1e6:
+        raise TvfError("the filter blew up; keep Q above 0 and the frequency from 0 to 24 kHz (chapter 5)")
+    return Marks(*(distance_db(sound, original).mean().item() for sound in (coloured, output)))
+
+
 def marks_of(model: Callable[[Tensor], Tensor], coloured: Tensor, original: Tensor) -> Marks:
     """Mark a model on any examples."""
-    sounds = (coloured, _equalised(model, coloured))
-    return Marks(*(distance_db(sound, original).mean().item() for sound in sounds))
+    return _marks(_coefficients(model, coloured), coloured, original)
 
 
 def mark(folder: Path | str, seed: int = 0) -> Marks:
@@ -120,15 +128,48 @@ def mark(folder: Path | str, seed: int = 0) -> Marks:
         return marks_of(trained_equaliser(folder), *examples(MARKED_CLIPS, seed, held_out=True))
 
 
+def _answer(folder: Path, marker: Connection) -> None:
+    """The submission's process. It gets only the coloured clips, and sends coefficients or a complaint."""
+    coloured = torch.tensor(marker.recv())
+    torch.manual_seed(0)
+    try:
+        with redirect_stdout(None):
+            marker.send(_coefficients(trained_equaliser(folder), coloured).numpy())
+    except TvfError as error:
+        marker.send(str(error))
+
+
+def mark_in_process(folder: Path, seed: int, limit_s: float) -> Marks:
+    """As `mark`, but in a process of its own, so that a submission that hangs or crashes costs only itself."""
+    coloured, original = examples(MARKED_CLIPS, seed, held_out=True)
+    ours, theirs = multiprocessing.Pipe()
+    process = multiprocessing.get_context("spawn").Process(target=_answer, args=(folder, theirs))
+    process.start()
+    theirs.close()
+    try:
+        ours.send(
+            coloured.numpy()
+        )  # too much for a pipe to hold, so the clock starts once PyTorch has loaded
+        answer = ours.recv() if ours.poll(limit_s) else f"it was stopped after {limit_s:g} s"
+    except (EOFError, OSError):
+        answer = "its process crashed, or ran out of memory"
+    finally:
+        process.kill()
+        process.join()
+    if isinstance(answer, str):
+        raise TvfError(answer)
+    return _marks(torch.tensor(answer), coloured, original)
+
+
 def main(
     folder: Annotated[Path, typer.Argument(help=f"A folder that holds {CODE} and {WEIGHTS}.")],
     seed: Annotated[int, typer.Option(min=0, help="Chooses the held-out clips.")] = 0,
 ) -> None:
     """Print a submission's score out of 100. This runs the submission's code."""
     try:
-        print(mark(folder, seed))
+        print(mark_in_process(folder, seed, LIMIT_S))
     except TvfError as error:
-        sys.exit(f"Cannot be marked: {error}")
+        sys.exit(f"Cannot be marked: {folder}: {error}")
 
 
 if __name__ == "__main__":
