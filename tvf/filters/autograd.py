@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 from torchlpc import sample_wise_lpc
 
-from .serial import Filtered, five_coefficients, frame_length, initial_state
+from .serial import five_coefficients
+from .shapes import Filtered, frame_length, initial_state
 from ..kernels import passes
 
 # %% ../../nbs/appendix/B_operator.ipynb #326e0d3d

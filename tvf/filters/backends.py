@@ -11,7 +11,8 @@ from ..errors import TvfError, suggestion
 from .autograd import sectionwise_cascade
 from .fused import fused_cascade
 from .knobs import float64_device
-from .serial import Filtered, frame_length, serial_cascade
+from .serial import serial_cascade
+from .shapes import Filtered, frame_length
 from .systolic import systolic_cascade
 
 # %% ../../nbs/appendix/B_operator.ipynb #d7571245

@@ -11,7 +11,7 @@ from torch import Tensor
 from .autograd import run_fused
 from .bands import SAMPLE_RATE
 from .knobs import Knob, check_knobs, float_knobs
-from .serial import Filtered, frame_length, initial_state
+from .shapes import Filtered, frame_length, initial_state
 
 # %% ../../nbs/method/20_state_variable.ipynb #dc556c5a
 def svf_coefficients(gain_db: Knob, freq_hz: Knob, q: Knob, sample_rate: float = SAMPLE_RATE) -> Tensor:

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .serial import Filtered, filter_frame, five_coefficients, frame_length, initial_state
+from .serial import filter_frame, five_coefficients
+from .shapes import Filtered, frame_length, initial_state
 
 # %% ../../nbs/method/06_systolic.ipynb #77ae4371
 def skew(coefficients: Tensor) -> Tensor:
