@@ -170,3 +170,14 @@ def test_every_work_in_the_bibliography_is_cited():
     for keys in re.findall(r"\\cite(?:\[[^]]*\])?\{([^}]*)\}", report):
         cited |= {key.strip() for key in keys.split(",")}
     assert cited - {""} == anchors_in(bibliography) - {"bibliography"}
+
+
+def test_no_chapter_of_the_core_path_looks_back_to_one_that_is_off_it():
+    rows = re.findall(r"\]\(method/(\d+)_.*\| \d \|$", markdown_of(ROOT / "nbs/index.ipynb"), re.MULTILINE)
+    core = {int(number) for number in rows}
+    assert 10 < len(core) < len(CHAPTERS)
+    for number in core:
+        prose = markdown_of(CHAPTERS[number])
+        named = re.findall(r"[Cc]hapters? (\d+)|\((\d\d)_\w+\.ipynb", prose)
+        earlier = {other for pair in named if (other := int("".join(pair))) < number}
+        assert earlier <= core, CHAPTERS[number].name
