@@ -7,6 +7,7 @@ dependencies:
   - python=3.11
   - pytorch-cpu>=2.9,<2.15
   - charset-normalizer>=3.4,<4
+  - fastcore>=1.12,<3
   - filelock>=3.13,<5
   - h5py>=3.11,<4
   - ipykernel>=6.29,<8
