@@ -50,7 +50,7 @@ student: $(INSTALLED) ## The chapters without solutions, in build/student
 	tvf course build/student
 
 site: $(INSTALLED) ## The static site, in build/site
-	python -c "from tvf.course.site import build_site; print(build_site('build/site'))"
+	python scripts/build_site.py
 
 lab: $(INSTALLED) ## Open the chapters in JupyterLab
 	jupyter lab --notebook-dir=. nbs/index.ipynb

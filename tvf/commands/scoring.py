@@ -33,7 +33,7 @@ Metrics = Annotated[
     list[str] | None,
     Option(
         help=f"One of {', '.join(dict.fromkeys(m.option for m in METRICS))}. May be repeated. "
-        "Default: all but wer_vs_clean."
+        "Default: all but wer_vs_clean and level."
     ),
 ]
 Recognisers = Annotated[

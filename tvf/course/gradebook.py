@@ -8,7 +8,7 @@ from tqdm import tqdm
 
 from tvf.course.marking import CODE, mark_in_process, reporting
 from tvf.errors import PathError, TvfError
-from tvf.evaluation.scores import _text_cell
+from tvf.evaluation.scores import text_cell
 from tvf.files import write_text
 
 POINTS = 60  # for the assignment's first question
@@ -41,8 +41,8 @@ def mark_class(folder: Path, out: Path, seed: int, limit_s: float) -> str:
                 score = mark_in_process(_submission(entry, Path(scratch)), seed, limit_s).score
             cells = f"{score:.1f},{POINTS * min(score / FULL_SCORE, 1):.1f},"
         except (TvfError, OSError) as error:
-            cells = f",,{_text_cell(str(error))}"
+            cells = f",,{text_cell(str(error))}"
             failed += 1
-        rows.append(f"{_text_cell(entry.name.removesuffix('.zip'))},{cells}\n")
+        rows.append(f"{text_cell(entry.name.removesuffix('.zip'))},{cells}\n")
         write_text(out, "".join(rows))
     return f"Marked {len(entries) - failed} of {len(entries)}. {out} has each one's score or problem."

@@ -179,7 +179,7 @@ class Row:
         self.problems |= dict.fromkeys(columns, reason)
 
 
-def _text_cell(text: str) -> str:
+def text_cell(text: str) -> str:
     """An apostrophe marks a formula as text. We quote more than `csv` does: some programs split at ; or a tab."""
     text = "'" + text if re.match(FORMULA, text) else text
     return '"' + text.replace('"', '""') + '"' if re.search(r'[,;"\t\r\n]', text) else text
@@ -192,11 +192,11 @@ def _text_of(cell: str) -> str:
 def write_scores(path: Path, rows: dict[str, Row]) -> None:
     """Write one system's rows by file name. The file is at once the result and the cache."""
     columns = sorted({column for row in rows.values() for column in row.values})
-    lines = [["file", *map(_text_cell, columns), "problems", "key", "format"]]
+    lines = [["file", *map(text_cell, columns), "problems", "key", "format"]]
     for name, row in sorted(rows.items()):
         values = [f"{row.values[column]:.4f}" if column in row.values else "" for column in columns]
         problems = json.dumps(row.problems) if row.problems else ""
-        lines.append([_text_cell(name), *values, _text_cell(problems), _text_cell(row.key), str(FORMAT)])
+        lines.append([text_cell(name), *values, text_cell(problems), text_cell(row.key), str(FORMAT)])
     write_text(path, "".join(",".join(cells) + "\n" for cells in lines))
 
 

@@ -200,8 +200,9 @@ def cost(results: Results) -> Table:
     for model, stages in results.record.costs.items():
         total = _cost_row(f"{results.label(model)}, counted", *total_cost(results, model))
         rows += [[], total + (_device_cells(device[model]) if model in device else [])]
-        if single := device.get(f"{model} --float"):
-            rows.append(["the same, in single precision", "", "", "", *_device_cells(single)])
+        for option, words in (("--float", "in single precision"), ("--rate 16000", "at 16 kHz")):
+            if measured := device.get(f"{model} {option}"):
+                rows.append([f"the same, {words}", "", "", "", *_device_cells(measured)])
         rows += [_cost_row(f"· {stage}", *values) for stage, values in stages.items()]
     quoted = {"paper": "TVF"} | BASELINES
     rows += [[], *(_cost_row(f"{label}†", **PUBLISHED["cost"][name]) for name, label in quoted.items())]

@@ -89,8 +89,8 @@ def noise_spectra(study: Experiments) -> dict[str, Spectra]:
     return {test: _on_set(study, known.get(test), spectra, test) for test in tests}
 
 
-def _counted(weights: Path, single: bool, key: str) -> KeyedDeviceCost | None:
-    return None if missing_packages() else KeyedDeviceCost(**asdict(measure(weights, single)), key=key)
+def _counted(weights: Path, options: dict[str, Any], key: str) -> KeyedDeviceCost | None:
+    return None if missing_packages() else KeyedDeviceCost(**asdict(measure(weights, **options)), key=key)
 
 
 def device_costs(study: Experiments) -> dict[str, KeyedDeviceCost]:
@@ -99,11 +99,13 @@ def device_costs(study: Experiments) -> dict[str, KeyedDeviceCost]:
     known = study.recorded.get("device", {})
     source = [file_digest(path) for path in sorted((ASSETS / "c").rglob("*.[ch]"))]
     models = [name for name in profile.models if profile.recipes[name].architecture.family in C_FAMILIES]
+    builds: dict[str, dict[str, Any]] = {name: {} for name in models} | {"paper --float": {"single": True}}
+    builds |= {f"{name} --rate 16000": {"rate": 16_000} for name in models if name != "paper"}
     found = {}
-    for build in (*models, "paper --float") if profile.device else ():
+    for build, options in builds.items() if profile.device else ():
         name = build.split()[0]
         key = key_of(source, study.model(name).identity)
-        if cost := _kept(known.get(build), key, _counted, study.weights(name), build != name):
+        if cost := _kept(known.get(build), key, _counted, study.weights(name), options):
             found[build] = cost
     return found
 
