@@ -17,7 +17,7 @@ from tvf.filters.graphic import MAX_SECTION_DB
 from tvf.kernels import svf
 from tvf.kernels.compiling import compiled
 from tvf.kernels.simd import aligned, fill, load, store
-from tvf.models.architecture import FEATURES, RAMP
+from tvf.models.architecture import FEATURES, RAMP, analysis_edges
 from tvf.models.weights import Weights
 from tvf.runtime import controller as nn
 from tvf.runtime.engine import GAIN, Limit, removable
@@ -48,12 +48,18 @@ class State:
 
 @compiled
 def _features(
-    x: np.ndarray, analysis: nn.Analysis, frame: int, frames: int, state: nn.Trackers
+    x: np.ndarray, analysis: nn.Analysis, zoom: float, frame: int, state: nn.Trackers
 ) -> np.ndarray:
-    """(frames, trackers * bands). The window of frame n begins at sample n * frame of x."""
+    """(frames, trackers * bands), for each whole window of x. The spectrum is read at every `zoom` bins."""
+    frames = max((x.shape[1] - analysis.tables.shape[1]) // frame + 1, 0)
     features = np.empty((frames, state.trails.size), np.float32)
+    power = np.zeros(int(analysis.edges[-1]) + 1)
     for n in range(frames):
-        nn.measure(nn.power_spectrum(x, n * frame, analysis.tables), analysis, state, features[n])
+        fine = nn.power_spectrum(x, n * frame, analysis.tables)
+        for k in range(min(len(power), int((len(fine) - 1) / zoom))):
+            below = int(k * zoom)
+            power[k] = fine[below] + (k * zoom - below) * (fine[below + 1] - fine[below])
+        nn.measure(power, analysis, state, features[n])
     return features
 
 
@@ -147,11 +153,18 @@ class StudioEngine(GraphicEngine):
         self.block = BLOCK * self.frame
         self.ahead = RUN_IN * self.frame
         self.piece = shape.piece or sys.maxsize
-        self.reach = (self.piece + shape.overlap + BLOCK + RUN_IN) * self.frame + self.fft_size
-        self.margin = (self.fft_size - self.frame) // 2  # the window is centred on its frame
-        padding = (self.fft_size - self.window) // 2
-        taper = np.pad(self.taper_gain * np.hanning(self.fft_size - 2 * padding), padding)
-        self.analysis = nn.analysis_of(shape, taper, self.edges)
+
+        # Its narrowest bands are single bins, which tell a voice's harmonics apart, and sums of fractional bins
+        # would blur them. So where the bins of 48 kHz fall between ours, they are read from a finer spectrum.
+        ratio = rate / SAMPLE_RATE
+        size = self.fft_size if self.fft_size == ratio * shape.window else 2 * self.fft_size
+        self.zoom = size / (ratio * shape.window)
+        padding = (size - self.window) // 2
+        taper = np.pad(np.hanning(size - 2 * padding) / ratio, padding)
+        self.analysis = nn.analysis_of(shape, taper, analysis_edges(shape).astype(float))
+        self.margin = (size - self.frame) // 2  # the window is centred on its frame
+        self.reach = (self.piece + shape.overlap + BLOCK + RUN_IN) * self.frame + size
+
         self.embed = nn.packed([nn.linear(weights, "embed", shape.width, 2 * shape.bands)])
         cells = (nn.gru_layers(weights, "cell", shape.width, shape.width // 2, way) for way in WAYS)
         self.cells = [nn.packed(nn.by_gate(layers)) for layers in cells]
@@ -213,9 +226,9 @@ class StudioEngine(GraphicEngine):
         sound = np.concatenate([state.unread, self._centred(x, state.heard_offsets)], axis=1)
         if final:
             sound = np.pad(sound, ((0, 0), (0, (self.margin - sound.shape[1]) % self.frame + self.margin)))
-        frames = max(sound.shape[1] - 2 * self.margin, 0) // self.frame
-        state.features.extend(_features(sound, self.analysis, self.frame, frames, state.trackers))
-        state.unread = sound[:, frames * self.frame :].copy()
+        features = _features(sound, self.analysis, self.zoom, self.frame, state.trackers)
+        state.features.extend(features)
+        state.unread = sound[:, len(features) * self.frame :].copy()
         needed = self.piece + self.architecture.overlap
         while len(state.features) >= (1 if final else needed):
             self._decide(np.array(state.features[:needed]), state)
