@@ -15,6 +15,7 @@ from tvf.evaluation.metrics import WIDEBAND, wideband
 SCALES = ("sig", "bak", "ovrl")
 WINDOW_S = 9.01  # that DNSMOS hears at a time
 HOP = 160  # samples from one of its frames to the next
+SECOND = WIDEBAND // HOP  # frames, which fit in the cache
 WINDOW_FRAMES = 900
 REACH = 4  # frames that the first four convolutions see on each side
 FRAMES, POOLED = "mos_estimator_logpow/concat:0", "mos_estimator_logpow/conv2d_3/Relu:0_pooling0"
@@ -61,9 +62,11 @@ def _part(first: str, last: str) -> onnxruntime.InferenceSession:
     return session(onnx.utils.Extractor(model).extract_model([first], [last]).SerializeToString())
 
 
-def _trunk(frames: np.ndarray) -> np.ndarray:
-    """The costly first layers, from (frames, samples) to (1, channels, frames / 2, bins)."""
-    return _part(FRAMES, POOLED).run(None, {FRAMES: frames[None].copy()})[0]
+def _trunk(frames: np.ndarray, start: int, count: int) -> np.ndarray:
+    """The costly first layers for `count` of the frames (frames, samples): (1, channels, count / 2, bins)."""
+    first = max(start - REACH, 0)
+    pooled = _part(FRAMES, POOLED).run(None, {FRAMES: frames[None, first : start + count + REACH].copy()})[0]
+    return pooled[:, :, (start - first) // 2 :][:, :, : count // 2]
 
 
 def dnsmos(audio: np.ndarray) -> dict[str, float]:
@@ -77,16 +80,16 @@ def dnsmos(audio: np.ndarray) -> dict[str, float]:
         x = np.tile(x, 2)
     seconds = range(int(len(x) // WIDEBAND - WINDOW_S) + 1)
     # The reference code drops the windows that rounding leaves one sample short.
-    starts = [s * WIDEBAND // HOP for s in seconds if int((s + WINDOW_S) * WIDEBAND) - s * WIDEBAND == size]
+    starts = [s * SECOND for s in seconds if int((s + WINDOW_S) * WIDEBAND) - s * WIDEBAND == size]
     frames = sliding_window_view(x, 2 * HOP)[::HOP][: starts[-1] + WINDOW_FRAMES]
-    shared = _trunk(frames)
+    shared = np.concatenate([_trunk(frames, at, SECOND) for at in range(0, len(frames), SECOND)], axis=2)
     edge = REACH // 2
     raw = []
     for start in starts:
-        stop = start + WINDOW_FRAMES
-        pooled = shared[:, :, start // 2 : stop // 2].copy()
-        pooled[:, :, :edge] = _trunk(frames[start : start + 2 * REACH])[:, :, :edge]
-        pooled[:, :, -edge:] = _trunk(frames[stop - 2 * REACH : stop])[:, :, -edge:]
+        window = frames[start : start + WINDOW_FRAMES]
+        pooled = shared[:, :, start // 2 : (start + WINDOW_FRAMES) // 2].copy()
+        pooled[:, :, :edge] = _trunk(window, 0, REACH)
+        pooled[:, :, -edge:] = _trunk(window, WINDOW_FRAMES - REACH, REACH)
         raw.append(_part(POOLED, "Identity:0").run(None, {POOLED: pooled})[0][0])
     columns = zip(SCALES, CALIBRATION, np.transpose(raw))
     return {scale: float(np.polyval(curve, column).mean()) for scale, curve, column in columns}
