@@ -76,7 +76,7 @@ def test_the_seed_chooses_the_clips(few_clips):
 
 def test_the_handout_runs_and_leaves_a_submission_that_scores_a_little(tmp_path, monkeypatch, few_clips):
     monkeypatch.chdir(tmp_path)
-    names = {}
+    names = {"get_ipython": lambda: None}
     with plt.rc_context():
         for source in code_cells("assignment.ipynb"):
             first, _, rest = source.partition("\n")

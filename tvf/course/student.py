@@ -47,7 +47,7 @@ SEALED_IMPORT = "from tvf.course.hidden_checks import check_exercise"
 
 def without_directives(source: str) -> str:
     """Code without what is meant for nbdev and the linter."""
-    return re.sub(r"^#\|.*\n?|\n*^_all_ = .*|  # noqa.*", "", source, flags=re.MULTILINE)
+    return re.sub(r"^(#\||# ruff:).*\n?|\n*^_all_ = .*|  # noqa.*", "", source, flags=re.MULTILINE)
 
 
 def note_widgets(cell: NotebookNode) -> None:
