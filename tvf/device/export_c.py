@@ -218,14 +218,14 @@ def _plugin(prefix: str) -> str:
     return template.substitute(build=build_line(prefix), identifier=identifier)
 
 
-def _pipewire_configuration(folder: Path, prefix: str, parts: Parts) -> str:
-    """It names the built library by its full path, as a JSON string. To PipeWire, a rate of 0 is its own."""
+def _pipewire_configuration(folder: Path, prefix: str, any_rate: bool) -> str:
+    """It names the built library by its full path, as a JSON string."""
     library = str(folder.resolve() / f"{prefix}_ladspa.so")
     if library.encode(errors="replace").decode() != library:
         raise PathError(folder, "PipeWire needs a path that is valid UTF-8; choose another folder")
     template = Template(_renamed(_asset("ladspa/pipewire.conf"), prefix))
     return template.substitute(
-        library=json.dumps(library, ensure_ascii=False), rate=0 if parts.any_rate else parts.rate
+        library=json.dumps(library, ensure_ascii=False), comment="# " if any_rate else ""
     )
 
 
@@ -260,7 +260,7 @@ def c_files(
     files = {folder / _renamed(name, prefix): _renamed(text, prefix) for name, text in texts.items()}
     if ladspa:
         files[folder / f"{prefix}_ladspa.c"] = _plugin(prefix)
-        files[folder / f"{prefix}_pipewire.conf"] = _pipewire_configuration(folder, prefix, parts)
+        files[folder / f"{prefix}_pipewire.conf"] = _pipewire_configuration(folder, prefix, parts.any_rate)
     return files
 
 
