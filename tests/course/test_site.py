@@ -83,7 +83,12 @@ def reads_and_plays(page, site):
 
 def fits_a_phone(page, site):
     page.set_viewport_size({"width": 375, "height": 700})
-    for name in ("paper/tables/README.html", "api.html", "nbs/method/05_stability.html"):
+    for name in (
+        "paper/tables/README.html",
+        "api.html",
+        "docs/listening.html",
+        "nbs/method/05_stability.html",
+    ):
         page.goto((site / name).as_uri())
         assert page.evaluate("document.documentElement.scrollWidth") <= 375, name
     for equation in page.locator("mjx-container[display]").all():  # the shadow of one that scrolls
