@@ -91,7 +91,7 @@ def test_alpha_zero_is_exact_and_silence_stays_silent(noisy, short_pieces):
     assert tvf.denoise(np.zeros((0, 2)), RATE, model="studio").shape == (0, 2)
 
 
-@pytest.mark.parametrize("frames", [63.5, 64, 64.01, 113.5, 113.51, 256, 288.01, 600])
+@pytest.mark.parametrize("frames", [63.5, 64, 64.01, 113.5, 113.51, 160, 192.01, 600])
 def test_the_output_does_not_depend_on_how_the_input_arrives(noisy, short_pieces, frames):
     x = np.resize(noisy, (int(frames * FRAME), 1)).astype(float)
     pieces = denoise_blocks(np.array_split(x, 97), RATE, 1, 1, short_pieces)

@@ -23,7 +23,7 @@ from tvf.runtime import controller as nn
 from tvf.runtime.engine import GAIN, Limit, removable
 from tvf.runtime.plus import OFFSET, GraphicEngine, by_lane, hold_sections, remove_offsets
 
-BLOCK = 256  # frames that are filtered at a time
+BLOCK = 160  # frames that are filtered at a time
 RUN_IN = 32  # frames after a block, in which the ringing of the backward pass's start dies away
 LANES = 32  # runs of the band network that go through a layer side by side
 WAYS = ("", "_reverse")  # the suffixes of a two-way GRU's tensors
