@@ -1,5 +1,6 @@
 """Boxes and arrows. A box is its column, its row and its text, and the boxes of row 0 are orange."""
 
+from collections.abc import Mapping
 from itertools import pairwise
 
 import matplotlib.pyplot as plt
@@ -9,7 +10,7 @@ from tvf.models.architecture import FEATURES, Architecture
 from tvf.plots import COLOURS
 
 
-def plot_boxes(boxes: dict[str, tuple[float, float, str]], *paths: str) -> Axes:
+def plot_boxes(boxes: Mapping[str, tuple[float, float, str]], *paths: str) -> Axes:
     """Named boxes, and arrows along each path. A path is names with spaces between them."""
     _, axes = plt.subplots(figsize=(7.5, 2.9))
     drawn = {}
