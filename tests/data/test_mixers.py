@@ -116,3 +116,10 @@ def test_music_takes_the_place_of_the_voice_with_little_noise(pools):
     noisy, clean = replace(spoken, tunes=pools.noise, music_share=1).batch(range(8))
     assert all(ratio_db(music, x - music) > 19.9 for x, music in zip(noisy, clean))
     assert not np.allclose(clean, spoken.batch(range(8))[1], atol=0.01)
+
+
+def test_noise_alone_is_turned_down_or_taken_away(pools):
+    noisy, clean = EventMixer(pools, 0.5, pause_share=1).batch(range(4))
+    assert np.allclose(clean, noisy * 10 ** (-30 / 20)) and noisy.any(axis=1).all()
+    noisy, clean = EventMixer(pools, 0.5, idle_share=1).batch(range(4))
+    assert not clean.any() and noisy.std(axis=1) == pytest.approx(0.05, rel=0.05)

@@ -18,6 +18,14 @@ from tvf.study.settings import load_profile
 from tvf.training.keys import run_key
 
 FROZEN = json.loads((Path(__file__).parents[1] / "released/frozen.json").read_text(encoding="utf-8"))
+RETRAINED = {  # since the release, with where its own file lies if we keep it
+    "tvf/assets/plus.safetensors": "tests/released/second/plus.safetensors",
+    "tvf/assets/live.safetensors": "tests/released/second/live.safetensors",
+    "tvf/assets/studio.safetensors": "tests/released/third/studio.safetensors",
+    "data/models/fit_mild.safetensors": None,
+    "data/models/fit_moderate.safetensors": "tests/released/second/fit_moderate.safetensors",
+    "data/models/fit_moderate_severe.safetensors": None,
+}
 
 
 @pytest.fixture
@@ -28,9 +36,11 @@ def sample(monkeypatch):
 
 
 def recipes(profile):
+    """By the names that the release gave them. Its `live` has no recipe today."""
+    now = runs(load_profile(profile))
+    earlier = {name.removesuffix("_dry"): run for name, run in now.items() if name.endswith("_dry")}
     return {
-        name: replace(run.recipe, singing="speech", impacts="noise")
-        for name, run in runs(load_profile(profile)).items()
+        name: replace(run.recipe, singing="speech", impacts="noise") for name, run in (now | earlier).items()
     }
 
 
@@ -43,12 +53,14 @@ def projections(recipe, corpus):
 @pytest.mark.parametrize("profile", FROZEN["keys"])
 def test_every_recipe_keeps_its_key(profile, sample):
     now = recipes(profile)
-    assert {name: run_key(now[name], sample) for name in FROZEN["keys"][profile]} == FROZEN["keys"][profile]
+    then = {name: key for name, key in FROZEN["keys"][profile].items() if name != "live"}
+    assert {name: run_key(now[name], sample) for name in then} == then
 
 
 def test_all_committed_weights_keep_the_identity_under_which_they_are_scored():
-    now = {name: model_system("model", PROJECT / name).identity for name in FROZEN["identities"]}
-    assert now == FROZEN["identities"]
+    then = {RETRAINED.get(name, name): identity for name, identity in FROZEN["identities"].items()}
+    then.pop(None)
+    assert {name: model_system("model", PROJECT / name).identity for name in then} == then
 
 
 @pytest.mark.parametrize("name", FROZEN["examples"])

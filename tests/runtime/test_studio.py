@@ -194,7 +194,7 @@ def test_a_shape_that_cannot_work_is_refused(changes, cause):
 
 def test_its_recipe_fine_tunes_the_shipped_weights_without_our_corpora(tvf_command, tmp_path):
     budget = [f"--set={each}" for each in ("steps=1", "batch=1", "seconds=0.5", "validation_clips=1")]
-    budget += ["--set=singing_share=0", "--set=impact_share=0"]
+    budget += ["--set=singing_share=0", "--set=impact_share=0", "--set=music_share=0"]
     data, out = ("--speech", "sample", "--noise", "sample"), tmp_path / "mine.safetensors"
     code, _, error = tvf_command("train", out, "--recipe", "studio", *data, *budget)
     assert code == 0, error

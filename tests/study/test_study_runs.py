@@ -18,6 +18,7 @@ from tvf.study.settings import load_profile
 from tvf.training.keys import stored_recipe
 
 TWO_STEPS = f"{TINY}steps = 2\nvalidate_every = 1\n"
+OWN_DATA = ("--set=singing_share=0", "--set=music_share=0")
 FINISH = ["--speech=sample", "--noise=sample", "--set=steps=1", "--set=batch=2", "--set=validation_clips=2"]
 
 
@@ -85,7 +86,7 @@ def test_training_stops_if_the_recipes_singing_is_not_here(refused, tmp_path):
 
 def test_a_finishing_recipe_starts_from_the_shipped_weights(tvf_command, tmp_path):
     out = tmp_path / "mine.safetensors"
-    assert tvf_command("train", out, "--recipe=plus", "--set=singing_share=0", *FINISH)[0] == 0
+    assert tvf_command("train", out, "--recipe=plus", *OWN_DATA, *FINISH)[0] == 0
     mine, shipped = (read_weights(model).tensors["embed.weight"] for model in (out, "plus"))
     assert 0 < np.abs(mine - shipped).max() < 0.01
 
@@ -93,7 +94,5 @@ def test_a_finishing_recipe_starts_from_the_shipped_weights(tvf_command, tmp_pat
 def test_a_finishing_recipe_takes_the_shape_of_released_weights(tvf_command, tmp_path):
     out = tmp_path / "mine.safetensors"
     start = ROOT / "tests/released/plus.safetensors"
-    assert (
-        tvf_command("train", out, "--recipe=live", "--start", start, "--set=singing_share=0", *FINISH)[0] == 0
-    )
+    assert tvf_command("train", out, "--recipe=live", "--start", start, *OWN_DATA, *FINISH)[0] == 0
     assert read_weights(out).architecture == replace(read_weights(start).architecture, live=True)
