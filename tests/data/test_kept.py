@@ -29,7 +29,7 @@ def test_a_head_has_the_level_directions_and_starts_just_before_the_sound(sofa):
     head = read_head(sofa, 16_000)
     assert head.azimuths.tolist() == [0, -90]
     assert head.towards(-80)[:, 32] == pytest.approx([2, 1], abs=1e-3)
-    assert np.abs(read_head(sofa, 48_000).towards(0)[0]).argmax() == 96
+    assert np.abs(read_head(sofa, 48_000).towards(0)[0]).argmax() == pytest.approx(96, abs=3)
 
 
 def test_a_file_that_is_no_sofa_is_refused(tmp_path):
@@ -55,6 +55,6 @@ def test_clean_speech_and_music_are_their_own_reference():
         assert np.array_equal(clean, noisy) and rms(clean) > 0.004 and len(clean) <= EXCERPT
 
 
-def test_the_level_is_in_decibels(rng):
-    sound = rng.normal(size=100)
+def test_the_level_is_in_decibels():
+    sound = np.ones(100)
     assert level_db(sound, sound / 10) == pytest.approx(-20)

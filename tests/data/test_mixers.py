@@ -122,4 +122,4 @@ def test_noise_alone_is_turned_down_or_taken_away(pools):
     noisy, clean = EventMixer(pools, 0.5, pause_share=1).batch(range(4))
     assert np.allclose(clean, noisy * 10 ** (-30 / 20)) and noisy.any(axis=1).all()
     noisy, clean = EventMixer(pools, 0.5, idle_share=1).batch(range(4))
-    assert not clean.any() and noisy.std(axis=1) == pytest.approx(0.05, rel=0.05)
+    assert not clean.any() and [*map(rms, noisy)] == pytest.approx([0.05] * 4, rel=0.01)
