@@ -6,7 +6,7 @@
 from torch import Tensor
 
 from .autograd import run_fused
-from .serial import Filtered, frame_length, initial_state
+from .shapes import Filtered, frame_length, initial_state
 
 # %% ../../nbs/method/07_fused.ipynb #aa93e4e2
 def fused_cascade(x: Tensor, sos: Tensor, zi: Tensor | None = None) -> Filtered:
