@@ -13,11 +13,8 @@ from report_support import committed
 from support import ROOT, needs, run
 
 from tvf.errors import TvfError
-from tvf.report import paper_tables
 from tvf.report.contents import SOURCE, Prose, conditions_in
 from tvf.report.table import Table
-
-README = (ROOT / "README.md").read_text(encoding="utf-8")
 
 
 @pytest.fixture(scope="module")
@@ -34,7 +31,6 @@ def test_the_committed_tables_follow_from_the_committed_scores(tvf_command, tmp_
         assert written.read_text(encoding="utf-8") == path.read_text(encoding="utf-8"), path.name
     drawn = {path.name for path in (tmp_path / "figures").iterdir()}
     assert drawn == {path.name for path in (ROOT / "figures").iterdir()} - {"README.md"}
-    assert paper_tables.headline(committed()).to_markdown() in README
 
 
 @needs("git", "latexmk", "pdftotext")
@@ -59,7 +55,7 @@ def test_every_remark_still_holds_and_every_number_exists(prose):
     report = SOURCE.read_text(encoding="utf-8")
     docs = [path.read_text(encoding="utf-8") for path in (ROOT / "docs").glob("*.md")]
     assert len(conditions_in(report)) > 20
-    remarks = conditions_in("\n".join([report, README, *docs]))
+    remarks = conditions_in("\n".join([report, *docs]))
     assert not [
         condition for remark in remarks for condition in remark.split(";") if not prose.holds(condition)
     ]

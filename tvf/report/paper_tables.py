@@ -113,7 +113,7 @@ def readings_table(results: Results) -> Table | None:
 
 
 def headline(results: Results) -> Table:
-    """The README's small table: the paper's test, and everyday noise if the run has it."""
+    """The first table of the results: the paper's test, and everyday noise if the run has it."""
     columns = {
         "PESQ, the paper's test": ("standard", "pesq"),
         "HASPI, the paper's test": ("standard", "haspi_calibrated"),
