@@ -109,7 +109,8 @@ def _plus_parts(engine: plus.PlusEngine, any_rate: bool) -> Parts:
     if any_rate:
         numbers |= {"TRAINED_RATE": bands.SAMPLE_RATE, "TRAINED_FRAME": bands.FRAME}
         arrays |= {"EDGES": spec.analysis_edges(shape), "CENTRES_HZ": freq_hz, "QUALITIES": q}
-    tables = _analysis(engine.frame, engine.taper) | {"edges": engine.edges, "sections": len(engine.q)}
+    tables = _analysis(engine.frame, engine.taper) | {"edges": engine.edges}
+    tables["sections"] = np.array(len(engine.q))
     tables |= {"warped": engine.tuning, "bandwidths": engine.tuning / engine.q}
     return Parts("plus", sizes, numbers, arrays, int(engine.rate), tables, any_rate)
 

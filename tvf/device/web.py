@@ -25,7 +25,8 @@ WEB = ASSETS / "web"
 
 def loaded_values(parts: Parts) -> dict[str, np.ndarray]:
     """A model's values, in the order in which the WebAssembly's `load` reads them."""
-    return {name: in_32_bits(x) for name, x in {**parts.sizes, **parts.numbers, **parts.arrays}.items()}
+    values: dict[str, float | np.ndarray] = {**parts.sizes, **parts.numbers, **parts.arrays}
+    return {name: in_32_bits(x) for name, x in values.items()}
 
 
 def _base64(content: bytes) -> str:
