@@ -267,6 +267,7 @@ class EventMixer(RoomMixer):
     tunes: Pool | None = None
     music_share: float = 0.0  # that hold music from `tunes` in place of a voice, with little noise
     pause_share: float = 0.0  # that hold only a fan, a hum or a whistle, and no voice
+    idle_share: float = 0.0  # that hold any noise alone, and whose target is silence
 
     def voice(self, rng: np.random.Generator) -> np.ndarray:
         """Speech, or singing at 0.7 to 1.4 times its speed."""
@@ -297,6 +298,9 @@ class EventMixer(RoomMixer):
         rng = np.random.default_rng([self.seed, number, 3])
         if rng.random() < self.pause_share:
             return long_pause(rng, self.length)
+        if rng.random() < self.idle_share:
+            noise = long_pause(rng, self.length)[0] if rng.random() < 0.4 else self.noise(rng)
+            return noise * (10 ** (SPEECH_DBFS / 20) / rms(noise)), np.zeros_like(noise)
         noisy, clean = super().example(number)
         noise = noisy - clean
         rng = np.random.default_rng([self.seed, number, 2])

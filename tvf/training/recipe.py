@@ -33,7 +33,7 @@ WARM_UP_STEPS = 30
 RECORDINGS = {"singing_share": "singing", "impact_share": "impacts", "music_share": "music"}
 _POSITIVE = ("batch", "seconds", "steps", "validate_every", "validation_clips", "learning_rate")
 _PLUS_WEIGHTS = ("envelope_weight", "waveform_weight", "shortfall_weight", "cepstral_weight")
-_SHARES = (*RECORDINGS, "jump_share", "click_share", "tone_share", "echo_share", "pause_share")
+_SHARES = (*RECORDINGS, "jump_share", "click_share", "tone_share", "echo_share", "pause_share", "idle_share")
 _CHOICES = {
     "optimiser": ("adam", "muon"),
     "schedule": ("fixed", "plateau", "decay"),
@@ -99,6 +99,7 @@ class Settings:
     music: str = "music"
     music_share: float = 0.0
     pause_share: float = 0.0
+    idle_share: float = 0.0
 
     def __post_init__(self) -> None:
         _check(self)
