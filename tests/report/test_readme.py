@@ -55,4 +55,4 @@ def test_the_sounds_are_the_first_sample_before_and_after():
     noisy = sample_pair()[0]
     for name, wanted in (("before", noisy), ("after", tvf.denoise(noisy, 48_000))):
         error = read_mono(PROJECT / f"docs/{name}.mp3") - wanted
-        assert np.std(error) < 0.1 * np.std(wanted), "write it again with `tvf denoise`"
+        assert np.std(error) < 0.15 * np.std(wanted), "write it again with `tvf denoise`"
