@@ -62,7 +62,8 @@ def test_the_subsets_nest_and_each_set_has_its_ratios():
 def test_only_the_recipes_that_are_run_need_their_recordings():
     profile = load_profile("open")
     assert {"vocalset", "impacts"} <= set(profile.sources())
-    assert not {"vocalset", "impacts"} & set(replace(profile, models=("paper",), typing_clips=0).sources())
+    plain = replace(profile, models=("paper",), typing_clips=0, kept_clips=0)
+    assert not {"vocalset", "impacts"} & set(plain.sources())
 
 
 def test_a_baseline_without_weights_is_named_and_left_out(capsys):
