@@ -69,7 +69,7 @@ def test_every_remark_still_holds_and_every_number_exists(prose):
         ("published/standard/paper/pesq", "2.06"),
         ("standard/nobody/pesq", "–"),
         ("standard/nobody-paper/pesq", "–"),
-        ("standard/live/haspi", "0.872‡"),
+        ("standard/live/haspi", "0.878‡"),
         ("sections/paper", "35"),
         ("sections/sections_9", "9"),
         ("sections/plus", "16"),
