@@ -32,7 +32,7 @@ STYLE: dict[Any, Any] = {
     "pdf.fonttype": 42,  # TrueType, so that the text can be searched
 }
 FRAME_S = FRAME / SAMPLE_RATE
-NOTE: dict[str, Any] = {"fontsize": 8, "color": "0.3"}
+NOTE: dict[str, Any] = {"fontsize": 9}
 
 
 def log_frequency(axes: Axes, which: str = "x") -> None:
@@ -100,7 +100,7 @@ def loss_figure(curve: list[list[float]], note: str = "") -> Figure:
     axes.plot(steps, validation, ".-", label="validation")
     axes.plot(steps[best], validation[best], "ko", fillstyle="none", markersize=10, label="kept")
     axes.set(xlabel="Step", ylabel="Loss")
-    figure.suptitle(note, fontsize="small", color="0.3", wrap=True)
+    figure.suptitle(note, wrap=True, **NOTE)
     axes.legend()
     return figure
 

@@ -222,5 +222,5 @@ def test_each_of_two_speakers_gets_a_figure(tmp_path):
     )
     fields = {"files": list(files), "subset": list(files), "systems": {"standard": ["plus"]}}
     table = speakers(made_up(tmp_path, **fields))
-    assert table.rows[0][:2] == ["TVF (plus)", "1.50 / 4.00"] and "p232 / p257" in table.caption
+    assert table.rows[0][:2] == ["Our plus", "1.50 / 4.00"] and "p232 / p257" in table.caption
     assert speakers(made_up(tmp_path, **fields, test="sample")) is None

@@ -33,7 +33,7 @@ Metrics = Annotated[
     list[str] | None,
     Option(
         help=f"One of {', '.join(dict.fromkeys(m.option for m in METRICS))}. May be repeated. "
-        "Default: all but wer_vs_clean and level."
+        "Default: all but wer_vs_clean, better_ear and level."
     ),
 ]
 Recognisers = Annotated[
@@ -87,7 +87,8 @@ def evaluate(
     """Score any denoiser's output against the clean speech.
 
     Higher is better for every metric but the last. hearing gives HASPI and HASQI, which predict intelligibility and
-    quality for a listener with hearing loss. pesq predicts quality and estoi predicts intelligibility for
+    quality for a listener with hearing loss, and better_ear the higher HASPI of a stereo file's two ears.
+    pesq predicts quality and estoi predicts intelligibility for
     normal hearing. si_sdr is the scale-invariant signal-to-distortion ratio in dB. mos predicts listeners'
     mean opinion scores, and is the only metric computed if you leave out CLEAN. wer_vs_clean is the percentage
     of words that a speech recogniser hears differently than it does in the clean speech.
@@ -140,6 +141,7 @@ def compare(
             metavar="NAME|FOLDER",
             help="The files to score on: dev (validation mixtures), everyday (everyday noise), "
             "standard (the paper's test), hard_-5, hard_0 or hard_5 (that test remixed at -5, 0 or 5 dB SNR), "
+            "ears or dev_ears (two ears in a room, scored by better_ear), "
             "sample (built-in synthetic clips), or a folder with subfolders named clean* and noisy*.",
         ),
     ] = "dev",
@@ -153,12 +155,12 @@ def compare(
     Prints each one's mean scores, and its difference from --against with a 95% confidence interval.
     """
     require("reproduce")
-    from tvf.study.comparing import USUAL_METRICS, as_text, compare
+    from tvf.study.comparing import as_text, compare
 
     if out and out.suffix.lower() != ".csv":
         raise TvfError(f"{out}: the table is a CSV file, so its name must end in .csv")
     with showing_warnings():
-        table = compare(systems, test, metrics=metric or USUAL_METRICS, against=against, jobs=jobs or -1)
+        table = compare(systems, test, metrics=metric or (), against=against, jobs=jobs or -1)
     typer.echo(as_text(table, against))
     if out:
         write_text(out, table.to_csv(float_format="%.4f", lineterminator="\n"))

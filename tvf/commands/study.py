@@ -77,7 +77,7 @@ def adopt(name: str, folder: Path) -> None:
 
 TESTS_HELP = (
     "A test corpus from `tvf data list`, a folder with subfolders named clean* and noisy*, "
-    "sample (built-in clips), everyday (everyday noise) or dev (validation mixtures)."
+    "sample (built-in clips), everyday (everyday noise), dev (validation mixtures), ears or dev_ears (two ears)."
 )
 
 
@@ -89,14 +89,13 @@ def tests(
 ) -> None:
     """Write a test's noisy files, to run another denoiser on.
 
-    Each test gets a subfolder of FOLDER. The sources everyday and dev give one test each. Any other gives
+    Each test gets a subfolder of FOLDER. A corpus, a folder or the sample gives
     four: `standard` (its files unchanged), and `hard_-5`, `hard_0` and `hard_5` (remixed at -5, 0 and 5 dB SNR).
     """
     from tvf.data.testsets import load_tests, write_items
-    from tvf.study.settings import Material, load_profile
+    from tvf.study.settings import MIXED_SETS, Material, load_profile
 
-    mixed = source in ("everyday", "dev")
-    sets = {source: Material(load_profile("open"))[source]} if mixed else load_tests(source)
+    sets = {source: Material(load_profile("open"))[source]} if source in MIXED_SETS else load_tests(source)
     left = 0
     for test, items in sets.items():
         allowed = [item for item in items if may_write(folder / test / f"{item.name}.wav", overwrite)]

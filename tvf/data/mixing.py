@@ -59,7 +59,5 @@ class Mixer:
 
     def batch(self, numbers: range) -> tuple[np.ndarray, np.ndarray]:
         """Noisy and clean audio, each (len(numbers), length)."""
-        noisy, clean = np.empty((2, len(numbers), self.length), np.float32)
-        for row, number in enumerate(numbers):
-            noisy[row], clean[row] = self.example(number)
-        return noisy, clean
+        noisy, clean = zip(*map(self.example, numbers))
+        return np.array(noisy, np.float32), np.array(clean, np.float32)

@@ -51,9 +51,10 @@ def _is_16k(path: Path) -> bool:
     return False
 
 
-def _own_samples(path: Path) -> np.ndarray:
+def _channels(path: Path, rate: int = SPEECH_RATE) -> np.ndarray:
     with naming(path), open_audio(path, repeatable=True) as recording:
-        return np.concatenate([np.empty((0, recording.channels)), *recording.blocks], dtype=np.float32)
+        audio = np.concatenate([np.empty((0, recording.channels)), *recording.blocks], dtype=np.float32)
+    return audio if recording.rate == rate else soxr.resample(audio, recording.rate, rate)
 
 
 def _resized(audio: np.ndarray, length: int) -> np.ndarray:
@@ -94,8 +95,8 @@ class Item:
     def noisy_16k(self) -> np.ndarray:
         """The noisy audio with no trip through 48 kHz, which would empty its top bins."""
         if self.snr_db is None:
-            return _own_samples(self.noisy)
-        return self._remixed(*(_own_samples(path).mean(axis=1) for path in (self.clean, self.noisy)))
+            return _channels(self.noisy)
+        return self._remixed(*(_channels(path).mean(axis=1) for path in (self.clean, self.noisy)))
 
     def key(self) -> str:
         """Changes with anything that decides its sound."""
@@ -120,8 +121,10 @@ def subset(items: list[Item], count: int, seed: int) -> list[str]:
 def write_items(items: Sequence[Item], folder: Path) -> None:
     """Write the noisy side of each item as `folder/NAME.wav`, for a denoiser that runs elsewhere."""
     for item in tqdm(items, desc=folder.name, disable=None):
+        noisy = item.sources()[1]
         with atomic(folder / f"{item.name}.wav") as temporary:
-            soundfile.write(temporary, item.read()[1], SAMPLE_RATE, "FLOAT", format="WAV")
+            sound = _channels(noisy, SAMPLE_RATE) if isinstance(noisy, Path) else noisy
+            soundfile.write(temporary, sound, SAMPLE_RATE, "FLOAT", format="WAV")
 
 
 @dataclass(frozen=True)
@@ -264,7 +267,7 @@ class Mixture(Item):
         return self.tone_db is None and _is_16k(self.clean)
 
     def noisy_16k(self) -> np.ndarray:
-        clean = at_usual_level(_own_samples(self.clean).mean(axis=1))
+        clean = at_usual_level(_channels(self.clean).mean(axis=1))
         noise = self.noise(len(clean) * SAMPLE_RATE // SPEECH_RATE, narrow=False)
         return at_snr(clean, soxr.resample(noise, SAMPLE_RATE, SPEECH_RATE), self.snr_db or 0)
 

@@ -80,9 +80,10 @@ class Driver:
     frame: int = FRAME  # samples
 
     def run(self, x: np.ndarray, alphas: ArrayLike = 1.0, schedule: Schedule = Schedule()) -> Result:
-        """Denoise x (samples,) from a fresh state, with one alpha for each frame or one for all."""
-        sound = np.pad(x, (0, -len(x) % self.frame)).reshape(-1, self.frame)
-        frames = np.zeros(len(sound), [("alpha", "f4"), ("sound", "f4", self.frame), *COUNTS])
+        """Denoise x (samples,) or (samples, 2) from a fresh state, with one alpha for each frame or one for all."""
+        padded = np.pad(x.reshape(len(x), -1), [(0, -len(x) % self.frame), (0, 0)])
+        sound = padded.reshape(-1, self.frame, x.ndim).swapaxes(1, 2)
+        frames = np.zeros(len(sound), [("alpha", "f4"), ("sound", "f4", sound.shape[1:]), *COUNTS])
         frames["sound"] = sound
         frames["alpha"] = alphas
         head = np.array([CALLS.index(schedule.function), schedule.block, schedule.late], np.int32)
@@ -91,7 +92,8 @@ class Driver:
         written = (self.folder / "result").read_bytes()
         frames = np.frombuffer(written, frames.dtype, len(frames))
         state, stack = np.frombuffer(written, np.uint32, offset=frames.nbytes).tolist()
-        return Result(frames["sound"].flatten()[: len(x)], frames, state, stack)
+        y = frames["sound"].swapaxes(1, 2).reshape(-1, *x.shape[1:])
+        return Result(y[: len(x)].copy(), frames, state, stack)
 
 
 def build_for_host(model: ModelName, folder: Path, rate: int = SAMPLE_RATE) -> Driver:
@@ -125,7 +127,7 @@ def build_for_board(
 
 def _flash_and_static_ram(folder: Path) -> tuple[int, int]:
     """To weigh the denoiser we link it alone, with whatever it draws from the libraries and without the driver."""
-    alone = ("-nostartfiles", "--specs=nano.specs", "-Wl,--entry=tvf_process")
+    alone = ("-nostartfiles", "--specs=nano.specs", "-Wl,--entry=tvf_init")
     call(*COMPILE, *alone, "tvf.o", "-lm", "-o", "alone.elf", cwd=folder)
     sizes = call("arm-none-eabi-size", "alone.elf", cwd=folder).splitlines()[1]
     code, data, zeroed = map(int, sizes.split()[:3])
@@ -139,7 +141,7 @@ class DeviceCost:
     instructions_per_second: float  # through `tvf_process`, with alpha at rest
     worst_frame: int  # with alpha at rest or moving
     flash: int  # code and weights, with what they use of libm and libc
-    ram: int  # one state, and the libraries' variables
+    ram: int  # the state of each ear, and the libraries' variables
     stack: int
     compiler: str
     # The rest are for a live model.
@@ -149,7 +151,7 @@ class DeviceCost:
 
 
 def _per_second(result: Result, rate: int) -> float:
-    return float(result.frames["instructions"].mean()) * rate / result.frames["sound"].shape[1]
+    return float(result.frames["instructions"].mean()) * rate / result.frames["sound"].shape[-1]
 
 
 def measure(model: ModelName, single: bool = False, rate: int = SAMPLE_RATE) -> DeviceCost:
@@ -160,6 +162,8 @@ def measure(model: ModelName, single: bool = False, rate: int = SAMPLE_RATE) -> 
     """
     parts = parts_of(model, rate)
     sound = soxr.resample(sample_pair()[0], SAMPLE_RATE, rate)
+    if parts.ears == 2:
+        sound = np.column_stack([sound, np.roll(sound, 4)])
     if parts.family == "paper" and not single:
         sound = sound[: 32 * FRAME]
     alphas = np.resize([1.0, 0.5], 16)

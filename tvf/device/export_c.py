@@ -46,6 +46,7 @@ class Parts:
     rate: int  # in Hz
     tables: dict[str, np.ndarray]  # the fields of that rate's `tvf_rate`
     any_rate: bool = False  # whether the C computes those itself, for any of RATES
+    ears: int = 1
 
 
 def blocked(layer: np.ndarray, wide: int = WIDE_BLOCK, narrow: int = NARROW_BLOCK) -> np.ndarray:
@@ -90,6 +91,9 @@ def _plus_parts(engine: plus.PlusEngine, any_rate: bool) -> Parts:
         "REMOVE_OFFSET": int(shape.remove_offset),
         "GRU": int(shape.cell == "gru"),
     }
+    if shape.ears == 2:
+        numbers |= {"CUE_SCALE": float(shape.cue_scale), "SPREAD_DB": float(shape.spread_db)}
+        numbers |= _named(spec, "LIKENESS_MARGIN MAX_LEAD")
     freq_hz, q = graphic.centres_and_q(shape.sections, shape.spacing)
     rises, falls = spec.tracker_rates(shape).T
     first = len(engine.layers) - 4 * shape.local  # of the band network's four layers
@@ -112,7 +116,7 @@ def _plus_parts(engine: plus.PlusEngine, any_rate: bool) -> Parts:
     tables = _analysis(engine.frame, engine.taper) | {"edges": engine.edges}
     tables["sections"] = np.array(len(engine.q))
     tables |= {"warped": engine.tuning, "bandwidths": engine.tuning / engine.q}
-    return Parts("plus", sizes, numbers, arrays, int(engine.rate), tables, any_rate)
+    return Parts("plus", sizes, numbers, arrays, int(engine.rate), tables, any_rate, shape.ears)
 
 
 def parts_of(model: ModelName, rate: int = bands.SAMPLE_RATE, any_rate: bool = False) -> Parts:
@@ -170,6 +174,7 @@ def c_header(parts: Parts, single: bool) -> str:
         "HIGHEST_RATE": highest,
         "LONGEST_FRAME": ratio * bands.FRAME if parts.any_rate else frame,
         "FFT": ratio * parts.sizes["WINDOW"] if parts.any_rate else len(parts.tables["taper"]),
+        "EARS": parts.ears,
         "FEATURES": spec.FEATURES,
         "PARTS": len(spec.RAMP),
         "SINGLE": int(single or parts.family != "paper"),
@@ -219,14 +224,18 @@ def _plugin(prefix: str) -> str:
     return template.substitute(build=build_line(prefix), identifier=identifier)
 
 
-def _pipewire_configuration(folder: Path, prefix: str, any_rate: bool) -> str:
+def _pipewire_configuration(folder: Path, prefix: str, parts: Parts) -> str:
     """It names the built library by its full path, as a JSON string."""
     library = str(folder.resolve() / f"{prefix}_ladspa.so")
     if library.encode(errors="replace").decode() != library:
         raise PathError(folder, "PipeWire needs a path that is valid UTF-8; choose another folder")
     template = Template(_renamed(_asset("ladspa/pipewire.conf"), prefix))
     return template.substitute(
-        library=json.dumps(library, ensure_ascii=False), comment="# " if any_rate else ""
+        library=json.dumps(library, ensure_ascii=False),
+        comment="# " if parts.any_rate else "",
+        label="stereo" if parts.ears == 2 else "mono",
+        ears=parts.ears,
+        position="FL FR" if parts.ears == 2 else "MONO",
     )
 
 
@@ -255,13 +264,13 @@ def c_files(
     texts = {
         "tvf.h": c_header(parts, single),
         "tvf.c": c_source(parts, constants),
-        "example.c": Template(_asset("c/example.c")).substitute(rate=rate),
+        "example.c": Template(_asset("c/example.c")).substitute(rate=rate, ears=parts.ears),
     }
     prefix = _checked_prefix(prefix, "\n".join([*texts.values(), _plugin(DEFAULT_PREFIX) if ladspa else ""]))
     files = {folder / _renamed(name, prefix): _renamed(text, prefix) for name, text in texts.items()}
     if ladspa:
         files[folder / f"{prefix}_ladspa.c"] = _plugin(prefix)
-        files[folder / f"{prefix}_pipewire.conf"] = _pipewire_configuration(folder, prefix, parts.any_rate)
+        files[folder / f"{prefix}_pipewire.conf"] = _pipewire_configuration(folder, prefix, parts)
     return files
 
 

@@ -15,6 +15,7 @@ import numpy as np
 from tvf.data.sample import SAMPLE
 from tvf.device import C_FAMILIES, EXPORTED
 from tvf.device.export_c import Parts, in_32_bits, parts_of
+from tvf.errors import TvfError
 from tvf.filters.bands import SAMPLE_RATE
 from tvf.models.weights import ModelName
 from tvf.project import ASSETS
@@ -36,6 +37,8 @@ def _base64(content: bytes) -> str:
 def _model(model: ModelName) -> dict[str, object]:
     """Each value is packed as a count, and then that many 32-bit words."""
     parts = parts_of(model, any_rate=True)
+    if parts.ears == 2:
+        raise TvfError(f"'{model}' needs a microphone at each ear, which the page does not offer")
     packed = b"".join(np.int32(x.size).tobytes() + x.tobytes() for x in loaded_values(parts).values())
     return {
         "name": Path(model).name,

@@ -59,6 +59,12 @@ def studio_macs(shape: Architecture) -> dict[str, int]:
     macs = plus_macs(shape)
     return macs | {"cascade": macs["cascade"] + 6 * shape.sections * FRAME}
 
+
+def binaural_macs(shape: Architecture) -> dict[str, int]:
+    """The same for the binaural family: each ear costs what `plus` does, and their difference is analysed too."""
+    macs = {stage: 2 * count for stage, count in plus_macs(shape).items()}
+    return macs | {"analysis": macs["analysis"] + analysis_macs(shape.window) + shape.window // 2}
+
 # %% ../../nbs/method/19_cost.ipynb #bc75e5b4
 STAGES = {"front": "convolutions", "embed": "controller", "cell": "controller"}
 
@@ -78,6 +84,6 @@ def costs(model: Model) -> dict[str, tuple[int, float]]:
             parameters[STAGES.get(name, name)] += sum(p.numel() for p in part.parameters())
             for layer in part.modules():
                 hooks.enter_context(layer.register_forward_hook(partial(count, STAGES.get(name, name))))
-        model(torch.zeros(1, shape.frame))
+        model(torch.zeros(shape.ears, shape.frame))
     macs.update(unlearnt)
     return {stage: (parameters[stage], total * SAMPLE_RATE / shape.frame) for stage, total in macs.items()}

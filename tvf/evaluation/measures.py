@@ -57,13 +57,26 @@ def columns_of(measures: Iterable[Measure]) -> list[str]:
 
 
 def _one_ear(
-    audiogram: Audiogram, protocol: str, ear: int, clean: np.ndarray, outputs: list[np.ndarray]
+    audiogram: Audiogram,
+    protocol: str,
+    ear: int,
+    clean: np.ndarray,
+    outputs: list[np.ndarray],
+    hasqi: bool = True,
 ) -> Scores:
     """Both ears get one gain, since setting each one's level alone would undo the head's shadow."""
     level = float(np.sqrt(np.mean(np.square(clean, dtype=float))))
     with naming(f"{SIDES[ear]} ear"):
         heard = [output[:, ear] for output in outputs]
-        return hearing_scores(clean[:, ear], heard, audiogram, protocol=protocol, speech_rms=level)
+        return hearing_scores(clean[:, ear], heard, audiogram, protocol, level, hasqi)
+
+
+def _audiograms(
+    source: str, sides: Sequence[str | None], listeners: Listeners
+) -> tuple[str, Sequence[Audiogram]]:
+    """A label for the columns, and the audiogram of each side."""
+    labels, audiograms = zip(*(load_audiogram(source, side, listeners.listener) for side in sides))
+    return labels[0] if len(set(labels)) == 1 else f"custom{key_of(labels)[:6]}", audiograms
 
 
 def hearing_measures(listeners: Listeners) -> list[Measure]:
@@ -71,8 +84,7 @@ def hearing_measures(listeners: Listeners) -> list[Measure]:
     found = []
     sides = SIDES if listeners.binaural else [listeners.ear]
     for source, protocol in product(listeners.audiograms, listeners.protocols):
-        labels, audiograms = zip(*(load_audiogram(source, side, listeners.listener) for side in sides))
-        label = labels[0] if len(set(labels)) == 1 else f"custom{key_of(labels)[:6]}"
+        label, audiograms = _audiograms(source, sides, listeners)
         columns = (f"haspi_{label}_{protocol}", f"hasqi_{label}_{protocol}")
         if listeners.binaural:
             found += [_for_ear(ear, columns, partial(_one_ear, audiograms[ear], protocol)) for ear in (0, 1)]
@@ -82,9 +94,36 @@ def hearing_measures(listeners: Listeners) -> list[Measure]:
     return found
 
 
+def _better_ear(audiograms: Sequence[Audiogram], clean: np.ndarray, outputs: list[np.ndarray]) -> Scores:
+    ears = [_one_ear(audiograms[ear], "calibrated", ear, clean, outputs, hasqi=False) for ear in (0, 1)]
+    return [{"haspi": max(left["haspi"], right["haspi"])} for left, right in zip(*ears)]
+
+
+def better_ear_measures(listeners: Listeners) -> list[Measure]:
+    """The calibrated HASPI of whichever ear has the higher one, for each audiogram."""
+    found = []
+    for source in listeners.audiograms:
+        label, audiograms = _audiograms(source, SIDES, listeners)
+        found.append(Measure((f"better_ear_{label}",), partial(_better_ear, audiograms), shared=True, ear=0))
+    return found
+
+
 def hearing_measure(audiogram: str, protocol: str) -> Measure:
     """HASPI and HASQI for a standard audiogram or an audiogram file."""
     return hearing_measures(Listeners([audiogram], [protocol]))[0]
+
+
+def _at_level(level_db: float, clean: np.ndarray, outputs: list[np.ndarray]) -> Scores:
+    gain = 10 ** ((level_db - 65) / 20) / rms(clean)  # to the ear model, an RMS of 1 is 65 dB SPL
+    audiogram = load_audiogram("moderate")[1]
+    return hearing_scores(
+        gain * clean, [gain * output for output in outputs], audiogram, "default", hasqi=False
+    )
+
+
+def level_measure(level_db: float) -> Measure:
+    """HASPI for a moderate loss and no hearing aid, with the speech at this sound pressure level."""
+    return Measure((f"haspi_{level_db:g}spl_default",), partial(_at_level, level_db), shared=True)
 
 
 def mos_measure() -> Measure:

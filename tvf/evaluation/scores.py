@@ -55,6 +55,7 @@ class Metric:
 
 
 _HEARING = "tvf.evaluation.measures:hearing_measures"  # the study asks for these by listener, not by test
+_BETTER_EAR = "tvf.evaluation.measures:better_ear_measures"
 _OPINION = "tvf.evaluation.measures:opinion_measures"
 METRICS = (
     Metric("haspi", "HASPI", "", 3, 0.003, tolerance=0.02, tests=(), builder=_HEARING, group="hearing"),
@@ -81,6 +82,7 @@ METRICS = (
         usual=False,
         extra="words",
     ),
+    Metric("better_ear", "Better-ear HASPI", "", 3, 0.003, tests=(), builder=_BETTER_EAR, usual=False),
     Metric("level", "Level (dB)", "tvf.evaluation.measures:level_db", decimals=1, tests=(), usual=False),
 )
 DEFAULT_RECOGNISER = "openai/whisper-base"
@@ -108,6 +110,11 @@ MOST_KEPT = 1_000  # files whose draws are kept whole, in 80 MB
 BATCH = 40  # draws at a time, for more files than that
 
 
+def number(value: float, form: str) -> str:
+    """A number with a true minus sign, and with no sign if it rounds to zero. NaN is a dash."""
+    return "–" if np.isnan(value) else re.sub(r"^[-+](?=[0.]+$)", "", format(value, form)).replace("-", "−")
+
+
 class Estimate(NamedTuple):
     """A value and its 95% interval."""
 
@@ -117,7 +124,7 @@ class Estimate(NamedTuple):
 
     def text(self, form: str) -> str:
         """The three numbers in one format, such as "+.2f"."""
-        return "{:{form}} [{:{form}}, {:{form}}]".format(*self, form=form).replace("-", "−")
+        return "{} [{}, {}]".format(*(number(value, form) for value in self))
 
 
 def _shares(count: int, draws: int, rng: np.random.Generator) -> np.ndarray:

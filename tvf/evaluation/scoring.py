@@ -52,6 +52,7 @@ class System:
     absent: bool = False  # its stored scores are valid, but its weights are not on this machine
     process_16k: Process | None = None  # from 16 kHz to 48, for a system that works at 16
     align: bool = False  # its output may be late
+    linked: bool = False  # `process` takes all the channels at once, as (samples, channels)
 
     def key(self, item: Item, item_key: str) -> str:
         """Changes whenever this system's scores on the item could."""
@@ -82,8 +83,8 @@ class System:
         if self.process_16k and item.is_16k:
             process, source = self.process_16k, item.noisy_16k()
         gain = 10 ** (self.gain_db / 20)
-        channels = np.concatenate([*Sound(source).blocks()]).T
-        return np.column_stack([process(channel * gain) / gain for channel in channels])
+        sound = gain * np.concatenate([*Sound(source).blocks()])
+        return (process(sound) if self.linked else np.column_stack([*map(process, sound.T)])) / gain
 
 
 Task = tuple[System, Measure]
@@ -105,7 +106,7 @@ def model_system(name: str, model: ModelName, alpha: float = 1.0) -> System:
     if later:
         parts.append(later)
     process = partial(denoise, sample_rate=SAMPLE_RATE, alpha=alpha, model=weights_path(model))
-    return System(name, key_of(*parts), process)
+    return System(name, key_of(*parts), process, linked=shape.compiled)
 
 
 def on_trial(system: System, trial: str) -> System:
@@ -194,7 +195,7 @@ def _fill(clean: Sound, work: Sequence[tuple[Alignment, Measure, Row]], jobs: in
     for aligned, measure, row in work:
         channels = aligned.output.channels
         if measure.ear is not None and channels != 2:
-            row.refuse(measure.columns, f"processed file: --binaural needs 2 channels, and it has {channels}")
+            row.refuse(measure.columns, f"processed file: two ears need 2 channels, and it has {channels}")
         elif (drift := aligned.facts.get("drift_ppm")) and measure.columns[0].startswith("si_sdr"):
             row.refuse(measure.columns, f"the clock drifts by {drift:.0f} ppm, which SI-SDR cannot follow")
         else:

@@ -43,6 +43,7 @@ def hearing_scores(
     audiogram: Audiogram,
     protocol: str = "calibrated",
     speech_rms: float | None = None,
+    hasqi: bool = True,
 ) -> list[dict[str, float]]:
     """HASPI and HASQI of several outputs, which share the work on the reference.
 
@@ -52,6 +53,7 @@ def hearing_scores(
         audiogram: One ear's hearing loss, as pyclarity's `Audiogram`.
         protocol: "calibrated" presents the sound at 65 dB SPL, through NAL-R. "default" leaves it as it is.
         speech_rms: The RMS that the calibrated protocol presents at 65 dB SPL. By default, that of `clean`.
+        hasqi: Whether to compute HASQI too, which takes as long again.
 
     Returns:
         For each output, its "haspi" and its "hasqi", each from 0 to 1.
@@ -71,10 +73,12 @@ def hearing_scores(
     loss = audiogram.levels
     if protocol == "default":
         references: dict[str, Hearing] = {"haspi": _healthy, "hasqi": partial(_aided, audiogram=audiogram)}
-        return compare(clean, outputs, loss, references)
+        return compare(clean, outputs, loss, references if hasqi else {"haspi": _healthy})
     level = speech_rms or np.sqrt(np.mean(clean**2))
     clean = clean / level
     outputs = [amplified(output / level, audiogram) for output in outputs]
     intelligibility = compare(clean, outputs, loss, {"haspi": _healthy})
+    if not hasqi:
+        return intelligibility
     quality = compare(amplified(clean, audiogram), outputs, loss, {"hasqi": partial(ear.cochlea, loss=loss)})
     return [first | second for first, second in zip(intelligibility, quality)]

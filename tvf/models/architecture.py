@@ -36,6 +36,8 @@ FEATURE_OFFSET = 2.0
 RECOVERY_MARGIN = 1.0  # how far a tracker may lie below a band's recent minimum, in natural log of power
 OFFSET_MEMORY = 16_384  # samples that the estimate of a DC offset averages over
 OFFSET_STILL = 512  # this many repeats of one sample are digital silence
+LIKENESS_MARGIN = 0.005  # keeps the likeness of two ears from reaching 1
+MAX_LEAD = 6.0  # of one ear over the other, in natural log of power
 RAMP = (0.25, 0.75, 1.0, 1.0)  # how far each quarter of a frame has moved to the new gains
 
 # %% ../../nbs/appendix/D_architectures.ipynb #4683dc9d
@@ -108,6 +110,8 @@ class Architecture:
     live = False  # it steers each frame from earlier frames only
     remove_offset = False
     frame = FRAME
+    ears = 1  # the channels that it needs, each with a filter of its own; 1 if any number will do
+    cues = 0  # features of each band that compare the ears
 
     if TYPE_CHECKING:  # which family a weights file holds is known only when it is read
 
@@ -269,6 +273,33 @@ class Studio(Banded):
         if self.piece and not 8 <= self.overlap <= self.piece:
             raise TvfError(f"overlap must be from 8 frames to piece ({self.piece}), got {self.overlap}")
 
+# %% ../../nbs/appendix/D_architectures.ipynb #2fe921ba
+@dataclass(frozen=True)
+class Binaural(Plus):
+    """The model of chapter 28, which compares the two ears."""
+
+    family: str = "binaural"
+    cue_scale: float = (
+        0.5  # on the features that compare the ears; 0 hides them, as a control for experiments
+    )
+    spread_db: float = 1.5  # the most by which a band's gain may differ between the ears
+
+    kind = Family(
+        "binaural",
+        network="tvf.models.binaural:BinauralModel",
+        fixed_macs="tvf.evaluation.cost:binaural_macs",
+        engine="tvf.runtime.plus:PlusEngine",
+        pytorch_only=("mask", "live"),
+        streams=True,
+    )
+    ears = 2
+    cues = 2
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not (0 <= self.cue_scale < math.inf and 0 <= self.spread_db < math.inf):
+            raise TvfError("cue_scale and spread_db must be zero or more")
+
 # %% ../../nbs/appendix/D_architectures.ipynb #0f0167ba
 @dataclass(frozen=True)
 class Custom(Architecture):
@@ -278,7 +309,7 @@ class Custom(Architecture):
     kind = Family("custom")
 
 
-RECORDS = {record.family: record for record in (Plus, Paper, Studio, Custom)}
+RECORDS = {record.family: record for record in (Plus, Paper, Studio, Binaural, Custom)}
 FAMILIES = tuple(record.kind for record in RECORDS.values())
 EVERYDAY = Plus(
     sections=16, group=2, neighbours=14, local_width=24, recovery=24, feature_limit=6.0, remove_offset=True

@@ -77,7 +77,8 @@ class BandNetwork(nn.Module):
         self.near = torch.tensor(spec.neighbourhoods(architecture))
         width = architecture.local_width
         self.advice = nn.Linear(architecture.width, architecture.runs * architecture.context)
-        self.hidden = nn.Linear(spec.FEATURES * architecture.neighbours + architecture.context, width)
+        seen = (architecture.cues + spec.FEATURES) * architecture.neighbours
+        self.hidden = nn.Linear(seen + architecture.context, width)
         self.memory = nn.GRU(width, width, batch_first=True)
         self.out = nn.Linear(width, architecture.group)
 
@@ -141,7 +142,7 @@ class PlusModel(nn.Module):
         self.architecture = architecture
         width = architecture.width
         sections = architecture.sections
-        self.embed = nn.Linear(2 * architecture.bands, width)
+        self.embed = nn.Linear((architecture.cues + 2) * architecture.bands, width)
         self.cell: nn.Module = nn.GRU(width, width, batch_first=True)
         if architecture.cell == "fwp":
             self.cell = FWP(width, width, architecture.learn_decay)
@@ -153,10 +154,14 @@ class PlusModel(nn.Module):
         x = x.to(torch.promote_types(x.dtype, torch.float32))
         return whole_frames(centred(x) if self.architecture.remove_offset else x)
 
+    def _features(self, sound: Tensor) -> Tensor:
+        return band_features(sound, self.architecture)
+
     def _gains_db(self, sound: Tensor) -> Tensor:
         with torch.autocast(sound.device.type, enabled=False):
-            features = band_features(sound, self.architecture)
-        overview = features[:, :, :2].flatten(2)  # the heights over the speech level and the floor
+            features = self._features(sound)
+        rows = self.architecture.cues + 2  # any cues, and the heights over the speech level and the floor
+        overview = features[:, :, :rows].flatten(2)
         state = self.cell(self.embed(overview).relu())
         state = state[0] if self.architecture.cell == "gru" else state
         logits = self.head(features, state) if self.architecture.local else self.head(state)
@@ -172,6 +177,8 @@ class PlusModel(nn.Module):
         gains_db = self._gains_db(sound)
         with torch.autocast(sound.device.type, enabled=False):
             if self.architecture.mask:
-                return masked(sound, gains_db, self.freq_hz)[:, : x.shape[1]]
-            steering, freq_hz, q = map(sound.new_tensor, (self.steering, self.freq_hz, self.q))
-            return equalised(sound, gains_db @ steering.T, freq_hz, q)[:, : x.shape[1]]
+                y = masked(sound, gains_db, self.freq_hz)
+            else:
+                steering, freq_hz, q = map(sound.new_tensor, (self.steering, self.freq_hz, self.q))
+                y = equalised(sound, gains_db @ steering.T, freq_hz, q)
+        return y[:, : x.shape[-1]].reshape(x.shape)

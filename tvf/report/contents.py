@@ -21,11 +21,11 @@ import tempfile
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from tvf.data.testsets import READINGS
 from tvf.errors import TvfError
-from tvf.evaluation.scores import RESAMPLES
+from tvf.evaluation.scores import RESAMPLES, number
 from tvf.files import write_text
 from tvf.filters import bands
 from tvf.filters.stability import COUNTER_EXAMPLE
@@ -33,7 +33,9 @@ from tvf.plots import save_figure
 from tvf.project import PROJECT
 from tvf.report import claims, figures, file_tables, paper_tables
 from tvf.report.ablation import ablation_table
+from tvf.report.ears import LISTENERS, ears_table
 from tvf.report.estimates import FEWEST_NOISES, estimate, noises
+from tvf.report.stages import lineage, stages_table
 from tvf.report.table import (
     ABSENT,
     HARD,
@@ -42,12 +44,11 @@ from tvf.report.table import (
     change_text,
     latex,
     mean_cell,
-    number,
     recipe_text,
     speech_text,
     total_cost,
 )
-from tvf.study.results import PUBLISHED, RUMBLE_HZ, Results, decimals, published
+from tvf.study.results import BELLS, PUBLISHED, RUMBLE_HZ, Results, decimals, published
 
 SOURCE = PROJECT / "paper" / "report.tex"
 
@@ -62,8 +63,7 @@ class TableEntry(NamedTuple):
 
 
 TABLES = (
-    TableEntry("headline", paper_tables.headline),
-    TableEntry("findings", claims.findings_table),
+    TableEntry("claims", claims.claims_table),
     TableEntry("standard", paper_tables.standard),
     TableEntry("speakers", file_tables.speakers, "Valentini's test, with its two speakers"),
     TableEntry("hard", paper_tables.hard, on_hard_test=True),
@@ -74,6 +74,8 @@ TABLES = (
     TableEntry("robustness", file_tables.robustness),
     TableEntry("calibrated", file_tables.calibrated, "the calibrated hard test"),
     TableEntry("everyday", file_tables.everyday, "the everyday test"),
+    TableEntry("ears", partial(ears_table, ratio=":+0"), "the test with two ears"),
+    TableEntry("ears_in_full", partial(ears_table, listeners=tuple(LISTENERS)), "its other audiograms"),
     TableEntry("kept", file_tables.kept, "the tests of rooms, music and clean speech"),
     TableEntry("kept_validation", partial(file_tables.kept, side="dev"), "those on validation data"),
     TableEntry("validation", file_tables.validation, "the typing test"),
@@ -81,15 +83,13 @@ TABLES = (
     TableEntry("fitting", file_tables.fitting, "fits to listeners"),
     TableEntry("recipes", file_tables.recipes, "a comparison of training recipes"),
     TableEntry("seeds", file_tables.seeds, "further training seeds"),
-    TableEntry("claims", claims.grouped_claims_table),
-    TableEntry("counts", claims.counts_table),
+    TableEntry("stages", stages_table, "models of our own"),
     TableEntry("baselines", paper_tables.baselines_table),
     TableEntry("readings", paper_tables.readings_table, "other ways to mix the hard test"),
     TableEntry("ablation", ablation_table, "the ablations of plus"),
     TableEntry(
         "variants", file_tables.variants_table, "variants of the paper's model, such as one with a GRU"
     ),
-    TableEntry("retrained", claims.retrained_table, "a retrained DeepFilterNet3", on_hard_test=True),
 )
 
 
@@ -130,15 +130,19 @@ def _rounded(value: float, form: str) -> Quote:
 def _design_facts(results: Results) -> Facts:
     record = results.record
     growth_db = 20 * math.log10(record.switching_growth or 1) * bands.SAMPLE_RATE / (2 * bands.FRAME)
-    settings = [f"({number(gain, '+g')} dB, {freq:g} Hz, Q {q:g})" for gain, freq, q in COUNTER_EXAMPLE]
     facts: Facts = {
         "rate_khz": bands.SAMPLE_RATE // 1000,
         "frame": bands.FRAME,
         "sections": bands.SECTIONS,
         "growth_db": _rounded(growth_db, ".0f"),
-        "counter_example": " and ".join(settings),
     }
-    for model in (*record.costs, *record.variants):
+    for name, pair in (("shelves", COUNTER_EXAMPLE), ("bells", BELLS)):
+        facts[name] = " and ".join(
+            f"({number(gain, '+g')} dB, {freq:g} Hz, Q {q:g})" for gain, freq, q in pair
+        )
+    for model in (*record.costs, *record.ear_costs, *record.variants):
+        seconds = sum(record.training[stage].seconds for stage in lineage(results, model))
+        facts[f"hours/{model}"] = _rounded(seconds / 3600, ".1f")
         parameters, macs = total_cost(results, model)
         shape = record.training[model].recipe.architecture
         facts[f"parameters/{model}"] = parameters
@@ -158,7 +162,6 @@ def _design_facts(results: Results) -> Facts:
 def _study_facts(results: Results) -> Facts:
     record = results.record
     run = record.training["paper"]
-    small_haspi = results.scores("hard_-5", "unprocessed", "haspi")[record.small_subset].mean()
     facts: Facts = {
         "profile": record.profile,
         "speech": speech_text(run),
@@ -168,8 +171,8 @@ def _study_facts(results: Results) -> Facts:
         "files": len(record.files),
         "subset": len(record.subset),
         "small_subset": len(record.small_subset),
-        "small_subset/haspi": _rounded(small_haspi, ".3f"),
         "everyday_files": len(results.files("everyday")),
+        "ear_scenes": len(results.files("ears")),
         "noises/fewest": FEWEST_NOISES,
         "transcribed": file_tables.transcribed(results),
         "resamples": RESAMPLES,
@@ -184,33 +187,31 @@ def _study_facts(results: Results) -> Facts:
         "time_weight": _rounded(run.recipe.time_weight, ",.0f"),
         "rumble_hz": RUMBLE_HZ,
     }
+    for work in ("models", "scores"):
+        done: Any = record.provenance.get(work, {})
+        facts[f"hours/{work}"] = _rounded(sum(each["cpu_seconds"] for each in done.values()) / 3600, ".0f")
     for test, spectra in record.spectra.items():
         facts[f"rumble/{test}"] = _rounded(100 * spectra.rumble, ".0f")
     for test in record.items:
         if (units := noises(results, test)) is not None:
             facts[f"noises/{test}"] = units.nunique()
     if record.retrained:
+        facts["hours/retrained"] = _rounded(record.retrained.cpu_seconds / 3600, ".1f")
         losses = [validation for _, _, validation in record.retrained.curve]
         first_half = losses[: (len(losses) + 1) // 2]
         facts["retrained/epochs"] = len(losses)
-        facts["retrained/best_epoch"] = losses.index(min(losses)) + 1
         facts["retrained/late_fall"] = _rounded(100 * (1 - min(losses) / min(first_half)), ".0f")
     return facts
 
 
 def _claim_facts(results: Results) -> Facts:
     found = claims.claims(results)
-    facts: Facts = {f"claims/{verdict}": count for verdict, count in claims.tally(found).items()}
-    facts["claims"] = len(found)
-    for claim in (*found, *claims.counts(results)):
+    facts: Facts = {f"claims/{verdict}": claims.tally(found)[verdict] for verdict in claims.VERDICTS}
+    for claim in found:
         theirs = math.nan if claim.theirs is None else claim.theirs
         facts[f"theirs/{claim.key}"] = Quote(claim.theirs_text, theirs)
         facts[f"ours/{claim.key}"] = Quote(claim.ours_text, claim.ours.mean if claim.ours else math.nan)
         facts[f"verdict/{claim.key}"] = claim.verdict
-    for finding in claims.findings(results):
-        facts[f"replicates/{finding.claim.key}"] = finding.replicates
-        facts[f"disagreements/{finding.claim.key}"] = finding.agreements["outside"]
-        facts[f"helps/{finding.claim.key}"] = finding.helps
     for name, tests in (("standard", ["standard"]), ("hard", list(HARD))):
         errors = paper_tables.errors(results, tests)
         facts[f"checked/{name}"] = len(errors)

@@ -1,19 +1,17 @@
 """The report's figures, drawn from stored results. In all of them, a hollow diamond is a published value."""
 
 import math
-from itertools import pairwise
+from itertools import cycle, pairwise
 from typing import Any
 
 import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 
-from tvf.filters.bands import FRAME, SECTIONS
+from tvf.filters.bands import FRAME, SAMPLE_RATE, SECTIONS
 from tvf.models.architecture import CONV_FEATURES
-from tvf.plots import COLOURS, NOTE, STYLE, log_frequency, loss_figure, three_panels
-from tvf.report.claims import claims as judged_claims
+from tvf.plots import COLOURS, FRAME_S, NOTE, STYLE, log_frequency, loss_figure, three_panels
 from tvf.report.estimates import estimate
 from tvf.report.table import caption, total_cost
 from tvf.study.results import PUBLISHED, RUMBLE_HZ, THIRDS_HZ, Results, Spectra, published
@@ -22,9 +20,12 @@ BLUE = COLOURS[0]
 RED = COLOURS[1]
 SKY = COLOURS[5]
 PUBLISHED_MARK: dict[str, Any] = {"marker": "D", "color": "k", "fillstyle": "none", "linestyle": ""}
-NOTHING_MARK: dict[str, Any] = {"marker": "x", "color": RED, "linestyle": "", "markeredgewidth": 1.5}
-EDGE = 3.6  # of the chart of claims, in half widths of a band
-LABEL_RISE = {"plus": 3, "live": -4, "gtcrn": -8, "rnnoise": -5}  # in points, to keep clear of a neighbour
+OFFLINE_MS = 55  # where a model that looks ahead is drawn
+SWEPT = {
+    "Clean speech": ("standard", "clean"),
+    "The standard test, unprocessed": ("standard", "unprocessed"),
+    "The same at −5 dB": ("hard_-5", "unprocessed"),
+}
 BENEFITS = {
     "pesq": "PESQ",
     "haspi": "HASPI, default",
@@ -40,37 +41,36 @@ def _draw_interval(axes: Axes, row: int, mean: float, low: float, high: float, c
 
 
 @mpl.rc_context(STYLE)
-def claims(results: Results) -> Figure | None:
-    """Every published figure that we could measure, each on a scale on which its band is the grey stripe."""
-    found = [claim for claim in judged_claims(results) if claim.rule and claim.band]
-    if not found:
+def levels(results: Results) -> Figure | None:
+    """HASPI with no hearing aid against the level of the speech, and beside it the calibrated protocol."""
+    if not (levels_db := results.record.levels_db):
         return None
-    figure = Figure(figsize=(8.4, 1.1 + 0.21 * len(found)))
+    figure = Figure(figsize=(6.4, 2.4))
+    unaided, aided = figure.subplots(1, 2, sharey=True, width_ratios=(6, 1))
+    for label, (test, system) in SWEPT.items():
+        metrics = [*(f"haspi_{level:g}spl" for level in levels_db), "haspi_calibrated"]
+        *means, calibrated = (
+            results.scores(test, system, m)[results.record.small_subset].mean() for m in metrics
+        )
+        unaided.plot(levels_db, means, "o-", label=label, markersize=4)
+        aided.plot(65, calibrated, "o", markersize=4)
+    unaided.set(xlabel="Level of the speech (dB SPL)", ylabel="HASPI", title="No hearing aid", ylim=(0, 1.05))
+    aided.set(xticks=[65], title="Calibrated")
+    unaided.legend(loc="lower right")
+    return figure
+
+
+@mpl.rc_context(STYLE)
+def instability(results: Results) -> Figure | None:
+    """The ringing of one section after a click, when two stable settings are held or take turns."""
+    if not results.record.ringing:
+        return None
+    figure = Figure(figsize=(6.4, 2.2))
     axes = figure.subplots()
-    axes.axvspan(-1, 1, color="0.9")
-    for row, claim in enumerate(found):
-        assert claim.band and claim.ours
-        values = np.array([*claim.ours, claim.theirs, claim.nothing])
-        scaled = 2 * (values - claim.band.low) / (claim.band.high - claim.band.low) - 1
-        mean, low, high, theirs, nothing = np.clip(scaled, -EDGE, EDGE)
-        _draw_interval(axes, row, mean, low, high)
-        axes.plot(theirs, row, **PUBLISHED_MARK)
-        axes.plot(nothing, row, **NOTHING_MARK)
-    axes.set_yticks(range(len(found)), [claim.text.replace("†", "") for claim in found])
-    axes.secondary_yaxis("right").set_yticks(range(len(found)), [claim.verdict for claim in found])
-    axes.set_xticks([-2.3, 0, 2.3], ["too low", "the claim's band", "too high"])
-    axes.set(xlim=(-EDGE - 0.15, EDGE + 0.15), ylim=(len(found) - 0.4, -0.6))
-    axes.grid(False, axis="x")
-    axes.tick_params(axis="x", length=0)
-    marks = [
-        Line2D(
-            [], [], label="ours, with its 95% interval", marker="o", color=BLUE, linewidth=2, markersize=4
-        ),
-        Line2D([], [], label="published", **PUBLISHED_MARK),
-        Line2D([], [], label="doing nothing", **NOTHING_MARK),
-    ]
-    figure.legend(handles=marks, loc="outside lower center", ncols=3)
-    figure.suptitle(results.mixed_provenance("other audiograms and the hard test"), **NOTE)
+    for (label, levels_db), line in zip(results.record.ringing.items(), ("-", "-", "--", ":")):
+        axes.plot(2 * FRAME_S * np.arange(len(levels_db)), levels_db, line, label=label)
+    axes.set(xlabel="Time after a click at 0 dB (s)", ylabel="Output (dB)", ylim=(-150, 70))
+    figure.legend(loc="outside right center")
     return figure
 
 
@@ -84,18 +84,18 @@ def _draw_sweep(axes: Axes, results: Results, settings: dict[str, float], prefix
         shifts = [(results.scores("hard_-5", name, ours) - first).mean() for name, first in zip(seed, scores)]
         axes.plot(places, np.add(means, shifts), ".-", color=SKY, linewidth=0.8, label="other seeds")
     theirs = {x: y for x in places if (y := published("hard_-5", f"{prefix}_{x:g}", metric))}
-    axes.plot(list(theirs), list(theirs.values()), label="published", **PUBLISHED_MARK)
+    if ours == metric:  # a stand-in has a scale of its own
+        axes.plot(list(theirs), list(theirs.values()), label="published", **PUBLISHED_MARK)
     if nothing := estimate(results, "hard_-5", ours, "unprocessed"):
         axes.axhline(nothing.mean, color=RED, linestyle=":", label="doing nothing")
 
 
 @mpl.rc_context(STYLE)
 def sweeps(results: Results) -> Figure:
-    """The two controls of the paper, against its points. DNSMOS and SIGMOS can be compared only in direction."""
+    """The two controls of the paper, against its points."""
     figure = Figure(figsize=(8.4, 4.2))
     mos = results.mos.upper()
-    scale = "" if results.mos == "sigmos" else "\n(published: SIGMOS)"
-    titles = {"sigmos_bak": f"{mos} noise{scale}", "sigmos_sig": f"{mos} signal{scale}", "haspi": "HASPI"}
+    titles = {"sigmos_bak": f"{mos} noise", "sigmos_sig": f"{mos} signal", "haspi": "HASPI"}
     for (above, below), (metric, title) in zip(figure.subplots(2, 3, sharey="col").T, titles.items()):
         _draw_sweep(above, results, results.record.alphas, "alpha", metric)
         _draw_sweep(below, results, results.record.loss_weights, "weight", metric)
@@ -150,27 +150,32 @@ def alpha(results: Results) -> Figure:
 
 @mpl.rc_context(STYLE)
 def quality_and_cost(results: Results) -> Figure:
-    """PESQ on the standard test against MAC/s."""
-    figure = Figure(figsize=(5, 2.8))
-    axes = figure.subplots()
-    systems = results.record.systems["standard"]
-    macs = {name: cost["macs"] for name, cost in PUBLISHED["cost"].items() if name in systems}
-    macs |= {model: total_cost(results, model)[1] for model in results.record.costs}
-    for name, count in macs.items():
-        ours = name in results.record.costs
-        place = (count / 1e6, results.scores("standard", name, "pesq").mean())
-        axes.plot(*place, "o" if ours else "s", color=RED if ours else BLUE)
-        left = ours or name in ("ulunas", "deepfilternet3")
-        offset = (55, 11) if name == "studio" else (-7 if left else 7, LABEL_RISE.get(name, 0))
-        side = "right" if left else "left"
-        axes.annotate(results.label(name), place, offset, textcoords="offset points", va="center", ha=side)
-    floor = results.scores("standard", "unprocessed", "pesq").mean()
-    axes.axhline(floor, color="0.5", linestyle=":")
-    axes.annotate("Unprocessed", (450, floor), (0, 3), textcoords="offset points", ha="right", color="0.4")
-    axes.set(xscale="log", xlim=(3.5, 500), xlabel="Million MAC/s (squares: as published)", ylabel="PESQ")
-    axes.margins(y=0.1)
-    axes.set_xticks([10, 30, 100, 300], ["10", "30", "100", "300"])
-    figure.suptitle(results.provenance(False), **NOTE)
+    """PESQ on each test, against MAC/s and against latency. The baselines' costs are the published ones."""
+    record = results.record
+    costs = {name: (cost["macs"], cost["latency_ms"]) for name, cost in PUBLISHED["cost"].items()}
+    for model in record.costs:
+        shape = record.training[model].recipe.architecture
+        latency_ms = 0 if shape.live else 1e3 * shape.frame / SAMPLE_RATE
+        costs[model] = total_cost(results, model)[1], latency_ms if shape.causal else OFFLINE_MS
+    tests = [test for test in ("standard", "everyday") if results.files(test)]
+    figure = Figure(figsize=(6.4, 0.6 + 1.45 * len(tests)))
+    for test, row in zip(tests, figure.subplots(len(tests), 2, sharex="col", sharey="row", squeeze=False)):
+        for name, mark in zip(filter(costs.get, record.systems["standard"]), cycle("sD^vo*Xp")):
+            pesq = results.scores(test, name, "pesq").mean()
+            look = {"color": RED if name in record.costs else BLUE, "label": results.label(name)}
+            row[0].plot(costs[name][0] / 1e6, pesq, mark, **look)
+            row[1].plot(costs[name][1], pesq, mark, **look)
+        for axes in row:
+            axes.axhline(
+                results.scores(test, "unprocessed", "pesq").mean(), color="0.4", ls=":", label="Unprocessed"
+            )
+            axes.margins(y=0.12)
+        row[0].set(xscale="log", ylabel=f"PESQ, {test} test")
+    row[0].set_xticks([10, 30, 100, 300], ["10", "30", "100", "300"])
+    row[1].set_xticks([0, 10, 20, 30, 40, OFFLINE_MS], ["0", "10", "20", "30", "40", "offline"])
+    row[0].set_xlabel("Million MAC/s")
+    row[1].set_xlabel("Latency (ms)")
+    figure.legend(*row[0].get_legend_handles_labels(), loc="outside right center")
     return figure
 
 
@@ -179,19 +184,18 @@ def benefit(results: Results) -> Figure:
     """Each system's score minus that of the unprocessed input, on the standard test."""
     left_out = {"unprocessed", *results.record.costs} - {"paper"}
     names = ["clean", *(name for name in results.record.systems["standard"] if name not in left_out)]
-    figure = Figure(figsize=(8.4, 0.9 + 0.27 * len(names)))
+    figure = Figure(figsize=(7.4, 0.7 + 0.22 * len(names)))
     for axes, (metric, title) in zip(figure.subplots(1, len(BENEFITS), sharey=True), BENEFITS.items()):
         axes.axvline(0, color="0.3", linewidth=1)
         for row, name in enumerate(names):
             if change := estimate(results, "standard", metric, name, "unprocessed"):
                 _draw_interval(axes, row, *change, RED if name == "paper" else BLUE)
         axes.set(ylim=(len(names) - 0.5, -0.5))
-        axes.set_title(title, fontsize=9)
+        axes.set_title(title.replace(" ", "\n"), fontsize=9)
         axes.locator_params(axis="x", nbins=3)
         axes.margins(x=0.12)
     figure.axes[0].set_yticks(range(len(names)), [results.label(name) for name in names])
     figure.supxlabel("Score minus that of the unprocessed input, with its 95% interval", fontsize=9)
-    figure.suptitle(results.mixed_provenance("the calibrated protocol"), **NOTE)
     return figure
 
 
@@ -214,21 +218,16 @@ def architecture(results: Results) -> Figure:
     for (x, y), text in labels.items():
         colour = BLUE if y else RED
         box = {"boxstyle": "round,pad=0.45", "facecolor": colour + "22", "edgecolor": colour}
-        boxes[x, y] = axes.text(x, y, text, ha="center", va="center", bbox=box, fontsize=8.5).get_bbox_patch()
+        boxes[x, y] = axes.text(x, y, text, ha="center", va="center", bbox=box, fontsize=9).get_bbox_patch()
     for x, stage in enumerate(("analysis", "convolutions", "controller", "head", "coefficients")):
         count = results.record.costs["paper"][stage].parameters
-        axes.text(
-            x, 1.38, f"{count:,} weights" if count else "no weights", ha="center", color="0.35", fontsize=8
-        )
+        axes.text(x, 1.38, f"{count:,} weights" if count else "no weights", ha="center", fontsize=9)
     path = [(0, 0), *((x, 1) for x in range(5)), (4, 0), (5, 0)]
     for start, end in [*pairwise(path), ((0, 0), (4, 0))]:
         arrow = {"arrowstyle": "-|>", "color": "0.2", "patchA": boxes[start], "patchB": boxes[end]}
         axes.annotate("", end, start, arrowprops=arrow)
-    axes.text(
-        2, 0.08, "the audio passes through nothing but the filters", ha="center", color="0.35", fontsize=8
-    )
-    axes.text(2, -0.3, "The sizes are counted from our implementation", ha="center", color="0.35", fontsize=7)
-    axes.set(xlim=(-0.5, 5.4), ylim=(-0.35, 1.55))
+    axes.text(2, 0.08, "the audio passes through nothing but the filters", ha="center", fontsize=9)
+    axes.set(xlim=(-0.5, 5.4), ylim=(-0.25, 1.55))
     axes.axis("off")
     return figure
 
@@ -285,4 +284,4 @@ def curves(results: Results) -> Figure:
 
 # A figure's files take the name of its function.
 _OF_MODELS = (architecture, spectrograms, showcase, training, retraining, curves)
-FIGURES = (*_OF_MODELS, benefit, alpha, quality_and_cost, claims, sweeps, noise)
+FIGURES = (*_OF_MODELS, benefit, alpha, quality_and_cost, levels, instability, sweeps, noise)

@@ -8,7 +8,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from tvf.evaluation.scores import SMALL_BASELINES, word_column
+from tvf.evaluation.scores import SMALL_BASELINES, number, word_column
 from tvf.report.estimates import estimate
 from tvf.report.table import (
     ABSENT,
@@ -19,7 +19,6 @@ from tvf.report.table import (
     change_text,
     headings,
     mean_cell,
-    number,
     score_text,
     system_row,
     system_rows,

@@ -10,7 +10,7 @@ import pandas as pd
 
 from tvf.data.testsets import READINGS
 from tvf.device.cortex import DeviceCost
-from tvf.evaluation.scores import BASELINES, METRICS
+from tvf.evaluation.scores import BASELINES, METRICS, number
 from tvf.report.table import (
     HARD,
     HEADS,
@@ -18,7 +18,6 @@ from tvf.report.table import (
     caption,
     cell,
     headings,
-    number,
     score_text,
     system_row,
     system_rows,
@@ -112,18 +111,6 @@ def readings_table(results: Results) -> Table | None:
     return Table(text, header, rows, [("", 2), ("Mean size of error", 3), ("Error, unprocessed", 1)])
 
 
-def headline(results: Results) -> Table:
-    """The first table of the results: the paper's test, and everyday noise if the run has it."""
-    columns = {
-        "PESQ, the paper's test": ("standard", "pesq"),
-        "HASPI, the paper's test": ("standard", "haspi_calibrated"),
-    }
-    if results.files("everyday"):
-        columns["PESQ, everyday noise"] = ("everyday", "pesq")
-        columns["HASPI, loud everyday noise"] = ("everyday_low", "haspi_calibrated")
-    return Table(caption(results, "headline"), ["", *columns], system_rows(results, list(columns.values())))
-
-
 def standard(results: Results) -> Table:
     """Every metric on every file."""
     record = results.record
@@ -197,18 +184,20 @@ def cost(results: Results) -> Table:
     """Our count by stage, the instructions that the exported C takes, and the baselines' quoted costs."""
     device = results.record.device
     rows = [_cost_row("Unprocessed", 0, 0)]
-    for model, stages in results.record.costs.items():
+    for model, stages in (results.record.costs | dict([*results.record.ear_costs.items()][:1])).items():
         total = _cost_row(f"{results.label(model)}, counted", *total_cost(results, model))
         rows += [[], total + (_device_cells(device[model]) if model in device else [])]
         for option, words in (("--float", "in single precision"), ("--rate 16000", "at 16 kHz")):
             if measured := device.get(f"{model} {option}"):
                 rows.append([f"the same, {words}", "", "", "", *_device_cells(measured)])
         rows += [_cost_row(f"· {stage}", *values) for stage, values in stages.items()]
-    quoted = {"paper": "TVF"} | BASELINES
-    rows += [[], *(_cost_row(f"{label}†", **PUBLISHED["cost"][name]) for name, label in quoted.items())]
+    quoted = {"paper": "The paper's model"} | BASELINES
+    rows += [
+        [],
+        *(_cost_row(f"{quoted[n]}†", c["parameters"], c["macs"]) for n, c in PUBLISHED["cost"].items()),
+    ]
     header = ["", "Parameters", "M MAC/s", "GFLOP/s"]
     if device:
         header += ["M instructions/s", "Worst frame (M)", "Flash (kB)", "RAM (kB)", "Stack (kB)"]
-    rows = [row and row + [""] * (len(header) - len(row)) for row in rows]
     text = caption(results, "cost", all_causal=all(map(results.causal, results.record.costs)))
     return Table(text, header, rows, align="l" + "r" * (len(header) - 1))

@@ -1,12 +1,11 @@
 """A table that can be written as LaTeX or Markdown, its caption, and the cells that most tables share."""
 
-import math
 import re
 from dataclasses import dataclass, field
 
 import jinja2
 
-from tvf.evaluation.scores import METRICS, Estimate, metrics_on
+from tvf.evaluation.scores import METRICS, Estimate, metrics_on, number
 from tvf.project import ASSETS
 from tvf.report.estimates import noises
 from tvf.study.results import Results, Training, decimals, published, share
@@ -32,7 +31,10 @@ def _latex_row(cells: list[str]) -> str:
 
 @dataclass
 class Table:
-    """Cells as text. ** marks bold, a closing number in parentheses is set small, and an empty row is a rule."""
+    """Cells as text. ** marks bold, a closing number in parentheses is set small, and an empty row is a rule.
+
+    A row of one cell is a heading.
+    """
 
     caption: str
     header: list[str]
@@ -58,7 +60,11 @@ class Table:
         ]
         if groups:
             lines.append(" & ".join(groups) + r" \\")
-        lines += map(_latex_row, (self.header, [], *self.rows))
+        for row in (self.header, [], *self.rows):
+            text = _latex_row(row)
+            lines.append(
+                rf"\multicolumn{{{len(self.header)}}}{{l}}{{{text[:-3]}}} \\" if len(row) == 1 else text
+            )
         return "\n".join([*lines, r"\bottomrule\end{tabular}\end{adjustbox}\end{table}", ""])
 
     def to_markdown(self) -> str:
@@ -66,12 +72,8 @@ class Table:
         above = [title for title, span in self.groups for _ in range(span)] or [""] * len(self.header)
         header = [f"{group} {head}".strip() for group, head in zip(above, self.header)]
         rows = [header, ["---"] * len(header), *filter(None, self.rows)]
+        rows = [row + [""] * (len(header) - len(row)) for row in rows]
         return "".join(f"| {' | '.join(row)} |\n" for row in rows) + f"\n{self.caption}\n"
-
-
-def number(value: float, form: str) -> str:
-    """A number with a true minus sign, or a dash for NaN."""
-    return ABSENT if math.isnan(value) else format(value, form).replace("-", "−")
 
 
 def score_text(value: float, metric: str) -> str:
@@ -129,8 +131,7 @@ def headings(results: Results, test: str) -> dict[str, str]:
 
 def total_cost(results: Results, model: str) -> tuple[int, float]:
     """The parameters and MAC/s of a model, a variant or an ablation, over all stages."""
-    changed = (results.record.variants | results.record.ablations).get(model)
-    parameters, macs = zip(*(changed.costs if changed else results.record.costs[model]).values())
+    parameters, macs = zip(*results.record.all_costs[model].values())
     return sum(parameters), sum(macs)
 
 

@@ -174,6 +174,11 @@ class Line:
     """
 
     def __init__(self, engine: Engine, channels: int, link: bool, limit_db: Limit) -> None:
+        if engine.architecture.ears == 2 and (channels != 2 or not link):
+            given = f"{channels}" if channels != 2 else "them unlinked"
+            raise TvfError(
+                f"a binaural model needs two linked channels, the left ear and the right; got {given}"
+            )
         self.engine = engine
         self.channels = channels
         self.limit_db = checked_limit(limit_db)

@@ -279,14 +279,12 @@ def new_trackers(shape: spec.Architecture) -> Trackers:
 
 
 @compiled
-def measure(power: np.ndarray, analysis: Analysis, trackers: Trackers, features: np.ndarray) -> None:
-    """Fill `features` (trackers * bands,) with each band's height above each trail, and move the trails."""
-    heard, trails, recent, least = trackers
-    frame = heard[0]
-    energy = np.empty(len(least))
+def log_bands(power: np.ndarray, edges: np.ndarray) -> tuple[np.ndarray, float]:
+    """The log power in each band, and in them all."""
+    energy = np.empty(len(edges) - 1)
     total = spec.BAND_FLOOR
     for b in range(len(energy)):
-        low, high = analysis.edges[b], analysis.edges[b + 1]
+        low, high = edges[b], edges[b + 1]
         first, last = int(low), int(high)
         band = (first - low) * power[np.uintp(first)]
         for k in range(first, last):
@@ -295,7 +293,16 @@ def measure(power: np.ndarray, analysis: Analysis, trackers: Trackers, features:
         total += energy[b]
     for b in range(len(energy)):
         energy[b] = math.log(np.float32(energy[b] + spec.RELATIVE_FLOOR * total))
-    level = math.log(total) - spec.FEATURE_OFFSET / spec.FEATURE_SCALE
+    return energy, math.log(total)
+
+
+@compiled
+def measure(power: np.ndarray, analysis: Analysis, trackers: Trackers, features: np.ndarray) -> np.ndarray:
+    """Fill `features` (trackers * bands,) with each band's height above each trail. Returns the log powers."""
+    heard, trails, recent, least = trackers
+    frame = heard[0]
+    energy, total = log_bands(power, analysis.edges)
+    level = total - spec.FEATURE_OFFSET / spec.FEATURE_SCALE
     slot = frame % len(recent)
     for b in range(len(energy)):
         leaving, recent[slot, b] = recent[slot, b], energy[b]
@@ -315,20 +322,38 @@ def measure(power: np.ndarray, analysis: Analysis, trackers: Trackers, features:
             heights[b] = min(max(spec.FEATURE_SCALE * (energy[b] - trail), -analysis.limit), analysis.limit)
             trails[i, b] = max(trail + (target - trail) * (up if target > trail else down), least[b] - margin)
     heard[0] += 1
+    return energy
+
+
+@compiled
+def compare_ears(
+    left: np.ndarray, right: np.ndarray, apart: np.ndarray, scale: float, features: np.ndarray
+) -> None:
+    """Begin each ear's row of `features` with the cues of chapter 28. `apart` is of the ears' difference."""
+    for b in range(len(left)):
+        lead = left[b] - right[b]
+        shared = 1 - math.exp(apart[b] - np.logaddexp(left[b], right[b]))
+        likeness = 2 * math.atanh(shared / (1 / math.cosh(lead / 2) + spec.LIKENESS_MARGIN))
+        for ear, side in enumerate((1, -1)):
+            features[ear, b] = scale * likeness
+            features[ear, len(left) + b] = scale * side * min(max(lead, -spec.MAX_LEAD), spec.MAX_LEAD)
 
 
 def band_layers(weights: Weights, shape: spec.Architecture) -> list[np.ndarray]:
     """The layer that advises the band network, and that network's first and last."""
+    seen = (shape.cues + spec.FEATURES) * shape.neighbours
     return [
         linear(weights, "head.advice", shape.runs * shape.context, shape.width),
-        linear(weights, "head.hidden", shape.local_width, spec.FEATURES * shape.neighbours + shape.context),
+        linear(weights, "head.hidden", shape.local_width, seen + shape.context),
         linear(weights, "head.out", shape.group, shape.local_width),
     ]
 
 
 def nearby_features(shape: spec.Architecture) -> np.ndarray:
-    """(runs, trackers * neighbours): which of the features each run of the band network sees."""
-    places = spec.neighbourhoods(shape)[:, None] + shape.bands * np.arange(spec.FEATURES)[:, None]
+    """(runs, rows of features * neighbours): which of the features each run of the band network sees."""
+    places = (
+        spec.neighbourhoods(shape)[:, None] + shape.bands * np.arange(shape.cues + spec.FEATURES)[:, None]
+    )
     return places.reshape(shape.runs, -1).astype(np.uintp)
 
 

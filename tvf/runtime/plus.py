@@ -1,4 +1,4 @@
-"""The plus family as compiled code. This is chapter 22 again, one frame at a time.
+"""The plus family as compiled code. This is chapters 22 and 28 again, one frame at a time.
 
 The controller says what each band should do, and the sections of a graphic equaliser do it.
 """
@@ -50,16 +50,19 @@ class Constants(NamedTuple):
     min_gain: float
     live: bool
     remove_offset: bool
+    pairing: tuple[float, float] | None  # with two ears, their `cue_scale` and `spread_db`
 
 
 class State(NamedTuple):
+    """Linked channels share one controller, which counts as one ear."""
+
     clock: np.ndarray  # one CLOCK
     offsets: np.ndarray  # an OFFSET for each channel
     history: np.ndarray  # (channels, window)
-    trackers: nn.Trackers
-    memory: np.ndarray  # of the controller's cell
-    memories: np.ndarray  # of the band network's runs
-    gains_db: np.ndarray  # (GAIN_ROWS, sections + 1); the broadband gain follows the sections that are in use
+    trackers: tuple[nn.Trackers, ...]  # of each ear
+    memory: np.ndarray  # (ears, 1, width), of the controller's cell
+    memories: np.ndarray  # (ears, runs, width), of the band network
+    gains_db: np.ndarray  # (ears, GAIN_ROWS, sections + 1); the broadband gain follows the sections in use
     cascades: np.ndarray  # (channels, groups, svf.ROWS, svf.LANES)
 
 
@@ -104,27 +107,32 @@ def _note(x: np.ndarray, start: int, count: int, history: np.ndarray, place: int
 
 
 @compiled
-def _listen(fixed: Constants, decay: np.ndarray | None, nearby: np.ndarray | None, state: State) -> None:
-    """Run the controller on the history, and set the gain that each band wants."""
+def _steer(
+    features: np.ndarray,
+    fixed: Constants,
+    decay: np.ndarray | None,
+    nearby: np.ndarray | None,
+    state: State,
+    ear: int,
+) -> None:
+    """Run the network on one ear's features, and set the gain that each band wants."""
     rows = fixed.rows
     width, context, local = fixed.widths
     sections = len(fixed.strengths)
-    features = np.empty((1, state.trackers.trails.size), np.float32)
-    power = nn.power_spectrum(state.history, np.intp(0), fixed.analysis.tables)
-    nn.measure(power, fixed.analysis, state.trackers, features[0])
-    x, row = nn.dense(rows, np.intp(0), features, 2 * len(state.trackers.least), width)
+    overview = features.shape[1] - state.trackers[0].trails[2:].size
+    x, row = nn.dense(rows, np.intp(0), features[ear : ear + 1], overview, width)
     if decay is None:
-        x, row = nn.gru_step(rows, row, nn.relu(x), width, width, state.memory)
+        x, row = nn.gru_step(rows, row, nn.relu(x), width, width, state.memory[ear])
     else:
-        x, row = nn.fwp_step(rows, row, nn.relu(x), width, decay, state.memory[0])
+        x, row = nn.fwp_step(rows, row, nn.relu(x), width, decay, state.memory[ear, 0])
     if nearby is None:
         logits, row = nn.dense(rows, row, x, width, sections)
         group = sections
     else:  # the runs of the band network go through each layer together, as a batch
         advice, row = nn.dense(rows, row, x, width, len(nearby) * context)
-        x = nn.band_inputs(features[0], nearby, advice[0], context)
+        x = nn.band_inputs(features[ear], nearby, advice[0], context)
         x, row = nn.dense(rows, row, x, x.shape[1], local)
-        x, row = nn.gru_step(rows, row, nn.relu(x), local, local, state.memories)
+        x, row = nn.gru_step(rows, row, nn.relu(x), local, local, state.memories[ear])
         group = sections // len(nearby)
         logits, row = nn.dense(rows, row, x, local, group)
         for run in range(len(nearby)):
@@ -132,7 +140,36 @@ def _listen(fixed: Constants, decay: np.ndarray | None, nearby: np.ndarray | Non
                 logits[run, i] += advice[0, run * context + i]
     for k in range(sections):
         wanted = fixed.min_gain + (1 - fixed.min_gain) * nn.sigmoid(logits[k // group, k % group])
-        state.gains_db[WANTED, k] = fixed.strengths[k] * math.log(np.float32(wanted)) / NEPERS
+        state.gains_db[ear, WANTED, k] = fixed.strengths[k] * math.log(np.float32(wanted)) / NEPERS
+
+
+@compiled
+def _listen(fixed: Constants, pairing: tuple[float, float] | None, state: State) -> None:
+    """Run the controller of each ear on the history."""
+    analysis = fixed.analysis
+    history = state.history
+    start = np.intp(0)
+    cues = 0 if pairing is None else 2 * len(state.trackers[0].least)
+    features = np.empty((len(state.trackers), cues + state.trackers[0].trails.size), np.float32)
+    if pairing is None:
+        nn.measure(
+            nn.power_spectrum(history, start, analysis.tables), analysis, state.trackers[0], features[0]
+        )
+        _steer(features, fixed, fixed.decay, fixed.nearby, state, start)
+        return
+    cue_scale, spread_db = pairing
+    powers = [
+        nn.power_spectrum(x, start, analysis.tables)
+        for x in (history[:1], history[1:], history[:1] - history[1:])
+    ]
+    left, right = [
+        nn.measure(powers[ear], analysis, state.trackers[ear], features[ear][cues:]) for ear in range(2)
+    ]
+    nn.compare_ears(left, right, nn.log_bands(powers[2], analysis.edges)[0], cue_scale, features)
+    for ear in range(2):
+        _steer(features, fixed, fixed.decay, fixed.nearby, state, ear)
+    wanted = state.gains_db[:, WANTED]
+    wanted[:] = np.maximum(wanted, wanted[::-1] - spread_db)
 
 
 @compiled
@@ -203,7 +240,7 @@ def _run(
     frame = fixed.frame
     part = frame // len(RAMP)
     glide = frame // 2  # samples that the broadband gain takes to move
-    broadband_db = gains_db[:, len(fixed.q)]
+    ears = len(state.trackers)
     centred = remove_offsets(x, state.offsets, frame, fixed.remove_offset)
     removable = 1.0 if limit is None else 1 - math.exp(-limit * NEPERS)
     y = np.empty(x.shape)
@@ -215,10 +252,11 @@ def _run(
             if not fixed.live:
                 _note(centred, t, frame, state.history, place, frame)
             if not fixed.live or clock.alpha >= 0:
-                _listen(fixed, fixed.decay, fixed.nearby, state)
-            _aim(gains_db, fixed, alpha, limit)
-            for k in range(trace.shape[2]):
-                trace[t // frame, GAIN, k] = gains_db[END, k]
+                _listen(fixed, fixed.pairing, state)
+            for ear in range(ears):
+                _aim(gains_db[ear], fixed, alpha, limit)
+            for k in range(trace.shape[2]):  # the mean of the ears
+                trace[t // frame, GAIN, k] = (gains_db[0, END, k] + gains_db[-1, END, k]) / 2
             clock.last_alpha = alpha if clock.alpha < 0 else clock.alpha
             clock.alpha = alpha
         size = part if clock.alpha == clock.last_alpha else FINE_PART
@@ -226,11 +264,12 @@ def _run(
         count = min(x.shape[1] - t, frame - place if share == 1 else size - place % size)
         if fixed.live:
             _note(centred, t, count, state.history, place, frame)
-        if place % size == 0:
-            _tune(state.cascades, gains_db, share, fixed.tuning, fixed.q)
-        old_gain, gain = math.exp(broadband_db[START] * NEPERS), math.exp(broadband_db[END] * NEPERS)
+        for ear in range(ears if place % size == 0 else 0):
+            _tune(state.cascades[ear : len(x) - ears + ear + 1], gains_db[ear], share, fixed.tuning, fixed.q)
         old_cut, cut = removable * clock.last_alpha, removable * clock.alpha
         for c in range(len(x)):
+            old_gain = math.exp(gains_db[c % ears, START, len(fixed.q)] * NEPERS)
+            gain = math.exp(gains_db[c % ears, END, len(fixed.q)] * NEPERS)
             heard, sound, out = x[c][t:], centred[c][t:], y[c][t:]
             for i in range(count):
                 flow[i] = sound[i]
@@ -288,7 +327,7 @@ class GraphicEngine(Engine):
 
 
 class PlusEngine(GraphicEngine):
-    """The engine of `plus` and `live`."""
+    """The engine of `plus`, `live` and `binaural`."""
 
     def __init__(self, weights: Weights, rate: float = SAMPLE_RATE) -> None:
         shape = weights.architecture
@@ -297,7 +336,7 @@ class PlusEngine(GraphicEngine):
         self.block = 1 if shape.live else self.frame
         taper = self.taper_gain * analysis_window(self.window, self.frame)
         self.taper = np.pad(taper, (self.fft_size - self.window, 0))
-        embed = [nn.linear(weights, "embed", shape.width, 2 * shape.bands)]
+        embed = [nn.linear(weights, "embed", shape.width, (shape.cues + 2) * shape.bands)]
         if shape.cell == "gru":
             cell = nn.gru_layers(weights, "cell", shape.width, shape.width)
             self.decay = np.zeros(shape.width, np.float32)
@@ -325,6 +364,7 @@ class PlusEngine(GraphicEngine):
             min_gain=float(shape.min_gain),
             live=bool(shape.live),
             remove_offset=bool(shape.remove_offset),
+            pairing=(float(shape.cue_scale), float(shape.spread_db)) if shape.ears == 2 else None,
         )
 
     def new_state(self, channels: int) -> State:
@@ -333,14 +373,14 @@ class PlusEngine(GraphicEngine):
             clock=np.array([(0, -1, 0)], CLOCK),
             offsets=np.zeros(channels, OFFSET),
             history=np.zeros((channels, self.fft_size)),
-            trackers=nn.new_trackers(shape),
-            memory=nn.new_memory(1, shape.width),
-            memories=nn.new_memory(shape.runs, shape.local_width),
-            gains_db=np.zeros((len(GAIN_ROWS), shape.sections + 1)),
+            trackers=tuple(nn.new_trackers(shape) for _ in range(shape.ears)),
+            memory=np.array([nn.new_memory(1, shape.width)] * shape.ears),
+            memories=np.array([nn.new_memory(shape.runs, shape.local_width)] * shape.ears),
+            gains_db=np.zeros((shape.ears, len(GAIN_ROWS), shape.sections + 1)),
             cascades=self.at_rest.repeat(channels, axis=0),
         )
 
     def run(self, x: np.ndarray, state: State, alpha: float, limit: Limit, trace: np.ndarray) -> np.ndarray:
         fixed = self.constants
-        absent = limit is None, fixed.decay is None, fixed.nearby is None
+        absent = limit is None, fixed.decay is None, fixed.nearby is None, fixed.pairing is None
         return call_as(absent, _run, np.ascontiguousarray(x, float), float(alpha), limit, trace, fixed, state)

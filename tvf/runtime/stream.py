@@ -124,8 +124,8 @@ class Stream:
 
     @limit_db.setter
     def limit_db(self, value: float | None) -> None:
-        spare = Line(self._engine, 1, False, value)
-        spare.process(np.empty((1, 0)), 1.0)  # so that the code for a limit loads here, and not in a callback
+        spare = Line(self._engine, self.channels, True, value)
+        spare.process(np.empty((self.channels, 0)), 1.0)  # loads the code for a limit here, not in a callback
         self._line.limit_db = spare.limit_db
 
     @property

@@ -12,22 +12,32 @@ from tqdm import tqdm
 
 from tvf.data.corpora import unused_speakers
 from tvf.data.testsets import TESTS, Item
-from tvf.device import C_FAMILIES
 from tvf.device.cortex import measure, missing_packages
 from tvf.evaluation.cost import costs
 from tvf.evaluation.measures import mos_measure
 from tvf.evaluation.scores import Ledger
 from tvf.files import atomic, file_digest, key_of
-from tvf.filters.bands import SAMPLE_RATE, response_db
-from tvf.filters.rbj import equaliser, low_shelf
+from tvf.filters.bands import FRAME, SAMPLE_RATE, response_db
+from tvf.filters.fused import fused_cascade
+from tvf.filters.rbj import equaliser, low_shelf, peaking
 from tvf.filters.stability import COUNTER_EXAMPLE, direct_form_step, growth_per_cycle, pole_radius
+from tvf.filters.svf import fused_svf, svf_coefficients
 from tvf.models.loading import load_model
 from tvf.models.weights import read_weights
 from tvf.project import ASSETS, UNRECORDED, Origin
 from tvf.runtime.action import AXIS_HZ, action_of, spectrogram_db
 from tvf.study import results
 from tvf.study.experiments import Experiments, alpha_name
-from tvf.study.results import RUMBLE_HZ, THIRDS_HZ, KeyedDeviceCost, Movement, Poles, Spectra, StageCost
+from tvf.study.results import (
+    BELLS,
+    RUMBLE_HZ,
+    THIRDS_HZ,
+    KeyedDeviceCost,
+    Movement,
+    Poles,
+    Spectra,
+    StageCost,
+)
 from tvf.study.retraining import Retraining
 from tvf.study.runs import ABLATIONS, ablations, repeats, runs, start_file, weight_name
 from tvf.study.settings import Profile
@@ -55,6 +65,21 @@ def worst_poles(items: list[Item], model: Path, key: str = "") -> Poles:
     radii = (pole_radius(action_of(item.read()[1], model=model).sos()) for item in shown)
     worst, counts = zip(*((float(radius.max()), radius.size) for radius in radii))
     return Poles(max(worst), sum(counts), key)
+
+
+def ringing() -> dict[str, list[float]]:
+    """What follows a click through one peaking section, whose two settings are held or take turns."""
+    knobs = torch.tensor(BELLS, dtype=torch.float64).T
+    turns = torch.arange(400)[None, :, None] % 2
+    click = torch.eye(1, turns.numel() * FRAME, dtype=torch.float64)
+    outputs = {
+        "Direct Form I, taking turns": fused_cascade(click, peaking(*knobs)[turns]),
+        "State-variable, taking turns": fused_svf(click, svf_coefficients(*knobs)[turns]),
+        "The first setting, held": fused_cascade(click, peaking(*knobs)[0 * turns]),
+        "The second setting, held": fused_cascade(click, peaking(*knobs)[0 * turns + 1]),
+    }
+    peaks = {name: np.abs(np.asarray(y).reshape(-1, 2 * FRAME)).max(axis=1) for name, y in outputs.items()}
+    return {name: np.round(20 * np.log10(peak + 1e-12), 1).tolist() for name, peak in peaks.items()}
 
 
 def movement(items: list[Item], weights: Path, key: str = "") -> Movement:
@@ -98,7 +123,8 @@ def device_costs(study: Experiments) -> dict[str, KeyedDeviceCost]:
     profile = study.profile
     known = study.recorded.get("device", {})
     source = [file_digest(path) for path in sorted((ASSETS / "c").rglob("*.[ch]"))]
-    models = [name for name in profile.models if profile.recipes[name].architecture.family in C_FAMILIES]
+    models = [name for name in profile.models if profile.recipes[name].architecture.kind.streams]
+    models += profile.ear_models[:1]
     builds: dict[str, dict[str, Any]] = {name: {} for name in models} | {"paper --float": {"single": True}}
     builds |= {f"{name} --rate 16000": {"rate": 16_000} for name in models if name != "paper"}
     found = {}
@@ -196,7 +222,8 @@ def so_far(study: Experiments) -> results.RunRecord:
         remix=profile.remix,
         everyday=results.Sources(_names(profile.everyday_speech), _names(profile.everyday_noise)),
         dev=results.Sources(_names(profile.dev_speech), _names(profile.dev_noise)),
-        systems={test: [row.name for row in study.compared(test)] for test in study.external},
+        systems={test: [row.name for row in study.compared(test)] for test in study.external}
+        | {"ears": [row.name for row in study.at_two_ears()]},
         mos=mos_measure().columns[0].split("_")[0],
         missing=[name for name, system in study.baselines.items() if system is None],
         alphas={alpha_name(alpha): alpha for alpha in sorted(profile.alphas)},
@@ -208,6 +235,8 @@ def so_far(study: Experiments) -> results.RunRecord:
         listeners={name: _fit(study, name) for name in profile.listeners},
         training=trained | {"paper": trained[chosen]},
         costs={name: stage_costs(study, name) for name in profile.models},
+        ear_costs={name: stage_costs(study, name) for name in profile.ear_models},
+        levels_db=list(profile.levels_db),
         ablations={name: results.Ablation(ablated[name], stage_costs(study, name)) for name in ablated},
         variants={name: results.Ablation(varied[name], stage_costs(study, name)) for name in varied},
         retrained=Retraining(profile, study.out).record() if profile.retrain else None,
@@ -233,6 +262,7 @@ def record(study: Experiments) -> None:
         showcase=_write_clip(study, "showcase", showcase, "plus") if showcase else "",
         poles=_on_set(study, study.recorded.get("poles"), worst_poles, "standard", "paper"),
         switching_growth=growth_per_cycle([direct_form_step(sos) for sos in switched]),
+        ringing=ringing(),
         movement={name: _on_set(study, known.get(name), movement, "dev", name) for name in moving},
         spectra=noise_spectra(study),
         device=device_costs(study),

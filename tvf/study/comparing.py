@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from tvf.data.testsets import TESTS, Item, load_tests, mixtures
+from tvf.data.testsets import TESTS, Item, load_tests
 from tvf.errors import TvfError, require, suggestion
 from tvf.evaluation import scoring
 from tvf.evaluation.folders import timing_remarks
@@ -22,9 +22,9 @@ from tvf.evaluation.scoring import UNPROCESSED, System
 from tvf.models.weights import SHIPPED
 from tvf.runtime.engine import engine_for_files
 from tvf.study.results import decimals
-from tvf.study.settings import Material, load_profile
+from tvf.study.settings import MIXED_SETS, Material, load_profile
 
-NAMED_TESTS = ("dev", "everyday", *TESTS, "sample")
+NAMED_TESTS = (*MIXED_SETS, *TESTS, "sample")
 USUAL_METRICS = ("pesq", "estoi", "si_sdr")
 UNCACHED = "your code"  # we cannot tell when a function or a module has changed
 Denoiser = str | os.PathLike[str] | Callable
@@ -34,11 +34,9 @@ def items_of(test: str | os.PathLike[str]) -> list[Item]:
     """The files of a named test, or of a folder with `clean*` and `noisy*` inside."""
     if test not in NAMED_TESTS and not Path(test).expanduser().is_dir():
         raise TvfError(f"'{test}' is neither a folder nor a test; {suggestion(str(test), NAMED_TESTS)}")
-    profile = load_profile("open")
-    if test in ("dev", "everyday"):  # without `Material`, which needs the standard test too
-        speech, noise, count = (getattr(profile, f"{test}_{part}") for part in ("speech", "noise", "clips"))
-        return [*mixtures(speech, noise, count, profile.seed)]
-    return Material(profile)[str(test)] if test in TESTS else load_tests(os.fspath(test))["standard"]
+    if test in (*MIXED_SETS, *TESTS):
+        return Material(load_profile("open"))[str(test)]
+    return load_tests(os.fspath(test))["standard"]
 
 
 def _called(denoiser: Callable, audio: np.ndarray) -> np.ndarray:
@@ -47,17 +45,16 @@ def _called(denoiser: Callable, audio: np.ndarray) -> np.ndarray:
         device = next(denoiser.parameters(), torch.empty(0)).device
         try:
             with torch.no_grad():
-                output = denoiser.eval()(torch.tensor(audio, dtype=torch.float32, device=device)[None])
+                output = denoiser.eval()(torch.tensor(audio.T, dtype=torch.float32, device=device)[None])
+            output = output.mT if audio.ndim == 2 else output
         finally:
             for part, training in modes.items():
                 part.training = training
     else:
         output = denoiser(audio.astype(np.float32))
     output = np.asarray(output.detach().cpu() if isinstance(output, torch.Tensor) else output).squeeze()
-    if output.ndim != 1:
-        raise TvfError(
-            f"it must return one channel, like its input of {audio.shape}, but gave {output.shape}"
-        )
+    if output.ndim != audio.ndim or output.shape[1:] != audio.shape[1:]:
+        raise TvfError(f"it must return the channels of its input of {audio.shape}, but gave {output.shape}")
     return output
 
 
@@ -124,7 +121,7 @@ def compare(
     systems: Mapping[str, Denoiser] | Sequence[Denoiser],
     test: str | os.PathLike[str] = "dev",
     *,
-    metrics: Sequence[str] = USUAL_METRICS,
+    metrics: Sequence[str] = (),
     against: str = "unprocessed",
     jobs: int = -1,
 ) -> pd.DataFrame:
@@ -136,8 +133,10 @@ def compare(
             (batch, samples) to the same, or a function from a NumPy array (samples,) to the same. The sound is
             at 48 kHz. An output's delay is removed, as by `tvf evaluate`.
         test: "dev" (our validation mixtures), "everyday", "standard", `hard_-5`, `hard_0`, `hard_5`, "sample",
-            or a folder with `clean*` and `noisy*` inside.
-        metrics: Any of the names that `tvf evaluate --metric` takes.
+            or a folder with `clean*` and `noisy*` inside. In "ears" and its validation set "dev_ears" there are
+            two channels, so a module gets (batch, 2, samples) and a function (samples, 2).
+        metrics: Any of the names that `tvf evaluate --metric` takes. By default `pesq`, `estoi` and `si_sdr`,
+            or `better_ear` for two ears.
         against: The system that the others are compared with.
         jobs: How many processes to score with. -1 means one for each core.
 
@@ -156,6 +155,8 @@ def compare(
         >>> list(table.index), bool(table.loc["ours", "si_sdr_diff"] > 0)
         (['unprocessed', 'ours'], True)
     """
+    two_ears = test in ("ears", "dev_ears")
+    metrics = metrics or (["better_ear"] if two_ears else USUAL_METRICS)
     if "pesq" in metrics:
         require("reproduce")
     measures = chosen_measures([metrics] if isinstance(metrics, str) else metrics)
@@ -166,8 +167,8 @@ def compare(
     if test not in NAMED_TESTS:  # someone's own noisy recordings may themselves be late
         named = [replace(system, align=True) for system in named]
         test = Path(test).expanduser().resolve()
-    yours = [system for system in named if system.identity.startswith(UNCACHED)]
-    others = [system for system in named if system not in yours]
+    yours = [replace(system, linked=two_ears) for system in named if system.identity.startswith(UNCACHED)]
+    others = [system for system in named if not system.identity.startswith(UNCACHED)]
     rows = scoring.file_scores(others, items, measures, scoring.cache_folder(str(test)), jobs)
     with TemporaryDirectory() as folder:  # in this process, since their code may not survive being sent
         rows |= scoring.file_scores(yours, items, measures, Path(folder, UNCACHED), jobs=1)
@@ -190,7 +191,7 @@ def as_text(table: pd.DataFrame, against: str) -> str:
     for column in table.columns[:-1:4]:
         digits = decimals(column)
         mean, change, low, high = (table[column + part] for part in ("", "_diff", "_low", "_high"))
-        signed = f"{{:+.{digits}f}}".format
+        signed = f"{{:+z.{digits}f}}".format
         beside = "  " + change.map(signed)
         if count > 1:
             beside += " [" + low.map(signed) + ", " + high.map(signed) + "]"

@@ -20,6 +20,7 @@ from tvf.evaluation.scores import BASELINES, RETRAINED, SMALL_BASELINES, metrics
 from tvf.evaluation.scoring import CLEAN, UNPROCESSED, System, Task
 from tvf.files import write_text
 from tvf.fitting.search import fit_listener
+from tvf.hearing import STANDARD_LOSSES
 from tvf.hearing.audiograms import STANDARD
 from tvf.project import origin
 from tvf.study.results import read_record
@@ -89,6 +90,11 @@ class Experiments:
         ours = self.models(models or self.profile.models)
         return [*self._with_baselines(self.baselines), *self.external[test], *ours]
 
+    def at_two_ears(self) -> list[System]:
+        """The rows of the test with two ears: GTCRN on each, and those of our models that can run live."""
+        live = [name for name in self.profile.models if self.profile.recipes[name].architecture.causal]
+        return [*self._with_baselines(["gtcrn"]), *self.models([*live, *self.profile.ear_models])]
+
     def least_like(self, listener: str) -> str:
         """The listener whose audiogram is furthest from this one's."""
         own = STANDARD[listener].levels
@@ -113,6 +119,10 @@ class Experiments:
         yield Request("standard", [CLEAN, *rows, *recipes], [hearing])
         others = [hearing_measure(listener, "default") for listener in ("mild", "moderate_severe")]
         yield Request("standard", [CLEAN, *rows], [*others, calibrated], self.tests.subset)
+        for test, rows in (("standard", [CLEAN, UNPROCESSED]), ("hard_-5", [UNPROCESSED])):
+            yield Request(
+                test, rows, [*map(measures.level_measure, profile.levels_db)], self.tests.small_subset
+            )
         for test, snr_db in HARD_SNRS_DB.items():
             yield Request(test, self.compared(test), [PESQ, hearing], self.tests.subset)
             if snr_db <= 0:
@@ -121,6 +131,11 @@ class Experiments:
             return
         yield Request("everyday", self.compared("everyday"), [*_usual("everyday"), calibrated])
         yield from self._kept("kept", BASELINES)
+        if profile.ear_scenes:
+            yield Request(
+                "ears", self.at_two_ears(), measures.chosen_measures(["better_ear"], STANDARD_LOSSES)
+            )
+            yield Request("ears_alone", self.at_two_ears(), measures.chosen_measures(["level"]))
         halves = [self.model(name, 0.5, f"{name}_half") for name in profile.half_strength]
         yield Request("everyday", halves, [*_usual("dev"), calibrated])
         if profile.recognisers:

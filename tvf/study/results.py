@@ -29,11 +29,14 @@ FORMAT = 1
 PUBLISHED = tomllib.loads((PROJECT / "data" / "published.toml").read_text(encoding="utf-8"))
 THIRDS_HZ = 1000 * 2 ** (np.arange(-15, 10) / 3)  # the bands of the stored spectra, 31 Hz to 8 kHz
 RUMBLE_HZ = 140  # the upper edge of the band at 125 Hz
+BELLS = ((20.0, 20.0, 2.0), (20.0, 30.0, 2.0))  # two peaking sections that pump each other: dB, Hz and Q
 LABELS = BASELINES | {
     "clean": "Clean",
     "unprocessed": "Unprocessed",
     "deepfilternet3": "DeepFilterNet3, released",
     RETRAINED: "DeepFilterNet3, retrained",
+    "paper": "Our replica",
+    "no_cues": "Our binaural, without cues",
 }
 
 
@@ -135,6 +138,7 @@ class RunRecord:
     listeners: dict[str, ListenerFit] = field(default_factory=dict)
     training: dict[str, Training]
     costs: dict[str, dict[str, StageCost]]  # by model and stage
+    ear_costs: dict[str, dict[str, StageCost]] = field(default_factory=dict)  # of the models with two ears
     ablations: dict[str, Ablation] = field(default_factory=dict)  # of plus
     variants: dict[str, Ablation] = field(default_factory=dict)  # of the paper's model
     retrained: Retrained | None = None
@@ -145,10 +149,18 @@ class RunRecord:
     showcase: str = ""  # and in showcase.npy
     poles: Poles | None = None
     switching_growth: float | None = None
+    ringing: dict[str, list[float]] = field(default_factory=dict)  # after a click, in dB, every two frames
+    levels_db: list[float] = field(default_factory=list)  # SPL, of the sweep of HASPI
     movement: dict[str, Movement] = field(default_factory=dict)
     spectra: dict[str, Spectra] = field(default_factory=dict)
     device: dict[str, KeyedDeviceCost] = field(default_factory=dict)
     provenance: dict[str, object] = field(default_factory=dict)  # for people to read; see docs/reproducing.md
+
+    @property
+    def all_costs(self) -> dict[str, dict[str, StageCost]]:
+        """Those of every model, variant and ablation."""
+        changed = {name: entry.costs for name, entry in (self.ablations | self.variants).items()}
+        return self.costs | self.ear_costs | changed
 
 
 def as_plain(value: object) -> Any:
@@ -221,7 +233,13 @@ class Results:
         return as_plain(self.record)
 
     def files(self, test: str, subset: bool = False) -> list[str]:
-        """The files that a table covers. `everyday_low` is the everyday test at 0 dB and below."""
+        """The files that a table covers. `everyday_low` is the everyday test at 0 dB and below.
+
+        `ears:babble` is the files of `ears` with that part in their names, and `ears:babble:+0` those with both.
+        """
+        if ":" in test:
+            test, *parts = test.split(":")
+            return [name for name in self.files(test) if set(parts) <= set(name.split("_"))]
         if test == "everyday_low":
             return [name for name in self.files("everyday") if snr_of(name) <= 0]
         if test in TESTS:
@@ -235,7 +253,9 @@ class Results:
             metric = self.mos + (metric.removeprefix("mos") or "_ovrl")
         if metric.endswith("_calibrated") and test.startswith("hard"):
             names = self.record.small_subset
-        folder = "standard" if system == "clean" and test in TESTS else test.removesuffix("_low")
+        folder = (
+            "standard" if system == "clean" and test in TESTS else test.removesuffix("_low").split(":")[0]
+        )
         rows = self._rows(folder, system)
         column = column_of(metric)
         values = [rows[name].values.get(column, np.nan) if name in rows else np.nan for name in names]
@@ -255,11 +275,11 @@ class Results:
     def label(self, system: str) -> str:
         """A system's name in print."""
         if system != "paper" and system in self.record.recipes:
-            return f"TVF (paper), {system} recipe"
+            return f"Our replica, {system} recipe"
         if (model := system.removesuffix("_half")) != system and model in self.record.half_strength:
             return f"{self.label(model)}, alpha 0.5"
-        if system in self.record.costs:
-            return f"TVF ({system})" if self.causal(system) else f"TVF ({system}, not causal)"
+        if system in self.record.costs | self.record.ear_costs and system not in LABELS:
+            return f"Our {system}" if self.causal(system) else f"Our {system} (looks ahead)"
         return LABELS.get(system, system)
 
     def provenance(self, subset: bool) -> str:

@@ -132,7 +132,7 @@ def runs(profile: Profile) -> dict[str, Run]:
 
     others = of(*profile.rivals, *profile.probes, *profile.variants)
     seeded = {name: run for group in repeats(profile).values() for name, run in group.items()}
-    return of(*profile.models) | _swept(profile) | others | seeded | ablations(profile)
+    return of(*profile.models, *profile.ear_models) | _swept(profile) | others | seeded | ablations(profile)
 
 
 def distinct_runs(profile: Profile) -> dict[str, Run]:

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
 
-from tvf.data import kept, testsets
+from tvf.data import kept, scenes, testsets
 from tvf.data.corpora import load_pools
 from tvf.data.download import download_all, known_names, location, select
 from tvf.data.testsets import READINGS, TESTS, Item, mixtures, remixed, subset
@@ -28,11 +28,13 @@ KEPT_SETS = {  # the sets with nothing to remove, with their metrics: three test
     "dev_singing": ("level",),
     "dev_clean": ("pesq",),
 }
+MIXED_SETS = ("dev", "everyday", "dev_ears", "ears")  # that others can run their denoisers on
 REQUIRED = {"out", "test", "seeds", "loss_weights", "alphas", "ablation_clips", "jobs", "speech", "noise"}
 REQUIRED |= {"narrow_noise", "everyday_speech", "everyday_noise", "dev_speech", "dev_noise"}
 NEEDS = {  # what a setting cannot do without
     "dev_clips": ("rivals", "probes", "variants", "typing_clips", "kept_clips"),
-    "everyday_clips": ("recognisers", "half_strength", "listeners", "kept_clips"),
+    "everyday_clips": ("recognisers", "half_strength", "listeners", "kept_clips", "ear_scenes"),
+    "ear_scenes": ("ear_models",),
     "typing_noise": ("typing_clips",),
 }
 Names = tuple[str, ...]
@@ -68,6 +70,9 @@ class Profile:
     kept_clips: int = 0
     kept_room: str = "surrey-room-a"
     kept_music: Names = ("technologist",)
+    ear_scenes: int = 0
+    ear_models: Names = ()
+    levels_db: tuple[float, ...] = ()
     half_strength: Names = ()
     recognisers: Names = ()
     transcribed_clips: int = 120
@@ -99,6 +104,19 @@ class Profile:
         named = filter(None, models)
         return [name for model in named for name in (*self.lineage(self.recipes[model].start), model)]
 
+    @property
+    def named(self) -> list[str]:
+        """The recipes that its settings name."""
+        models = (
+            *self.models,
+            *self.ear_models,
+            *self.rivals,
+            *self.probes,
+            *self.variants,
+            self.ablation_base,
+        )
+        return list(filter(None, models))
+
     def sources(self) -> list[str]:
         """Every corpus or folder of recordings that the profile reads."""
         named = [*self.speech, *self.noise, *self.narrow_noise, *self.ablation_speech, *self.ablation_noise]
@@ -107,8 +125,9 @@ class Profile:
         named += self.typing_noise if self.typing_clips else ()
         if self.kept_clips:
             named += [self.kept_room, *self.kept_music, Recipe.music, Recipe.singing]
-        used = self.lineage(*self.models, *self.rivals, *self.probes, *self.variants, self.ablation_base)
-        for recipe in (self.recipes[name] for name in used):
+        named += [self.kept_room] if self.ear_scenes else ()
+        for recipe in (self.recipes[name] for name in self.lineage(*self.named)):
+            named += [recipe.head, recipe.validation_head] if recipe.architecture.ears == 2 else ()
             named += [getattr(recipe, role) for share, role in RECORDINGS.items() if getattr(recipe, share)]
         return [*named, self.test]
 
@@ -128,9 +147,11 @@ def _faults(profile: Profile) -> Iterator[str]:
     shares = profile.noise_shares
     if shares and (len(shares) != len(profile.noise) or not all(0 < share < math.inf for share in shares)):
         yield f"noise_shares needs a positive number for each of the {len(profile.noise)} entries of noise"
-    for name in (*profile.models, *profile.rivals, *profile.probes, *profile.variants, profile.ablation_base):
-        if name and name not in profile.recipes:
+    for name in profile.named:
+        if name not in profile.recipes:
             yield f"the model '{name}' has no section [{profile.name}.{name}]"
+        elif (profile.recipes[name].architecture.ears == 2) != (name in profile.ear_models):
+            yield f"ear_models is for the binaural family, and the other lists are not; move '{name}'"
     for place, (name, recipe) in enumerate(profile.recipes.items()):
         if recipe.start not in ("", *list(profile.recipes)[:place]):
             yield f"'{name}' starts from '{recipe.start}', which is not an earlier recipe of the profile"
@@ -216,6 +237,16 @@ class Material(dict[str, list[Item]]):
             return mixtures(profile.everyday_speech, profile.everyday_noise, profile.everyday_clips, seed)
         if name == "dev":
             return mixtures(profile.dev_speech, profile.dev_noise, profile.dev_clips, seed)
+        if name == "ears":
+            sources = profile.everyday_speech, profile.everyday_noise, profile.kept_room
+            return scenes.scene_items(*sources, profile.ear_scenes, seed)
+        if name == "dev_ears":
+            sources = profile.dev_speech, profile.dev_noise, Recipe.validation_head
+            return scenes.scene_items(*sources, profile.ear_scenes, seed)
+        if name == "ears_alone":
+            return scenes.lone_items(
+                profile.everyday_speech, profile.kept_room, profile.ear_scenes // 6, seed
+            )
         if name == "typing":
             return testsets.typing_items(profile.dev_speech, profile.typing_noise, profile.typing_clips, seed)
         if name in KEPT_SETS:

@@ -125,8 +125,7 @@ def _repeat(study: Experiments) -> tuple[list[str], list[str]]:
 
 def _check_costs(study: Experiments) -> Iterator[str]:
     record = read_record(study.out / "data")
-    changed = {name: entry.costs for name, entry in (record.ablations | record.variants).items()}
-    for name, stored in (record.costs | changed).items():
+    for name, stored in record.all_costs.items():
         if (counted := stage_costs(study, name)) != stored:
             yield f"cost of {name}: counted {counted}, and was {stored}"
     measured = device_costs(study)

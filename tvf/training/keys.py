@@ -7,7 +7,9 @@ from dataclasses import asdict
 from typing import Any
 
 from ..data.corpora import Corpus
+from ..data.heads import read_head
 from ..files import key_of
+from ..filters.bands import SAMPLE_RATE
 from ..models.architecture import Architecture, Paper, non_default
 from ..models.weights import ModelName, read_weights, tensor_digest
 from .recipe import RECORDINGS, Recipe, amended
@@ -22,7 +24,9 @@ def run_key(recipe: Recipe, corpus: Corpus, start: ModelName | None = None) -> s
             changes["architecture"]["family"] = recipe.architecture.family
     first = start and tensor_digest(read_weights(start).tensors)
     sides = (corpus.train, corpus.validation)
-    events = [recipe.recordings(role, side) for role in RECORDINGS.values() for side in sides]
+    events: list[Any] = [recipe.recordings(role, side) for role in RECORDINGS.values() for side in sides]
+    if recipe.architecture.ears == 2:
+        events += [read_head(entry, SAMPLE_RATE) for entry in (recipe.head, recipe.validation_head)]
     return key_of(changes, corpus.key, first, *[found.key for found in events if found])
 
 # %% ../../nbs/appendix/G_recipes.ipynb #45746086

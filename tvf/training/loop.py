@@ -244,16 +244,20 @@ def _note(trace: dict[str, list[float]], loss: float, moved: Tensor) -> None:
 
 
 def first_model(recipe: Recipe, start: ModelName | None) -> Model:
-    """The model as a run begins: seeded, or with earlier weights. Those of `plus` can start `live`."""
+    """The model as a run begins: seeded, or with earlier weights. `plus` can start `live` or `binaural`."""
     model = build_model(recipe.architecture, recipe.seed)
     if start:
         earlier = load_model(start)
-        free = dict.fromkeys(("live", "piece", "overlap"))  # these change no tensor's meaning
+        free = dict.fromkeys(("live", "piece", "overlap", "cue_scale", "spread_db"))
+        if earlier.architecture.family == "plus" and recipe.architecture.ears == 2:
+            free["family"] = None
         if asdict(earlier.architecture) | free != asdict(recipe.architecture) | free:
             raise PathError(
                 start, "has another architecture than the recipe, so training cannot start from it"
             )
-        model.load_state_dict(earlier.state_dict())
+        known = earlier.state_dict()
+        for name, value in model.state_dict().items():  # the cues come first, and start with no weight
+            value.copy_(nn.functional.pad(known[name], (value.shape[-1] - known[name].shape[-1], 0)))
     return model
 
 

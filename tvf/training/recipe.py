@@ -20,6 +20,7 @@ from ..data.corpora import Pools, load_pool
 from ..data.events import EventMixer, Strokes, load_strokes
 from ..data.mixing import SNRS_DB, Mixer
 from ..data.pools import Pool
+from ..data.scenes import SceneMixer, training_heads
 from ..errors import TvfError, naming, suggestion
 from ..files import read_text
 from ..models.architecture import RECORDS, Architecture, Paper, check_choice
@@ -100,6 +101,8 @@ class Settings:
     music_share: float = 0.0
     pause_share: float = 0.0
     idle_share: float = 0.0
+    head: str = "kemar"  # round which the examples of a model with two ears are placed
+    validation_head: str = "surrey-head"
 
     def __post_init__(self) -> None:
         _check(self)
@@ -127,13 +130,17 @@ class Recipe(Settings):
         options = {name: getattr(self, name) for name in names}
         for name, role in (("songs", "singing"), ("strokes", "impacts"), ("tunes", "music")):
             options[name] = self.recordings(role, pools)
-        return EventMixer(pools, seed=seed, **options)
+        if self.architecture.ears == 1:
+            return EventMixer(pools, seed=seed, **options)
+        heads = training_heads(self.validation_head if pools.held_out else self.head)
+        return SceneMixer(pools, seed=seed, heads=heads, **options)
 
     def criterion(self, output: "Tensor", clean: "Tensor") -> "Tensor":
         """The loss that this recipe minimises: a mean over clips."""
         from tvf.training.losses import paper_loss
         from tvf.training.plus_loss import plus_loss
 
+        output, clean = output.flatten(0, -2), clean.flatten(0, -2)  # each of two ears counts as a clip
         if self.loss == "paper":
             return paper_loss(output, clean, self.time_weight)
         return plus_loss(output, clean, **{name: getattr(self, name) for name in _PLUS_WEIGHTS})
@@ -220,6 +227,8 @@ def ignored(recipe: Recipe, names: Iterable[str], rename: bool = True) -> list[s
         idle |= dict.fromkeys(("local_width", "neighbours", "context", "group"), "local is off")
     if not getattr(shape, "trackers", True):
         idle["recovery"] = "trackers is off"
+    if shape.ears == 1:
+        idle |= dict.fromkeys(("head", "validation_head"), "the model has one ear")
     for name in SHAPE_TYPES.keys() - shape.kind.settings:
         idle[name] = f"the {shape.family} family does not use it"
     reasons = {name: idle.get(_field(name, shape, rename)) for name in names}

@@ -26,7 +26,7 @@ static inline float within(float x, float low, float high) { return x > high ? h
 #if TVF_ANY_RATE /* each state has the tables of its own rate, which tvf_init_at computes */
 static inline const tvf_rate *rate_of(const tvf_state *state) { return &state->rate; }
 
-static void restart(tvf_state *state) { memset(state, 0, offsetof(tvf_state, rate)); }
+static inline void restart(tvf_state *state) { memset(state, 0, offsetof(tvf_state, rate)); }
 #else /* they are constants, which the compiler folds in */
 static inline const tvf_rate *rate_of(const tvf_state *state) { return (void)state, &RATE; }
 
@@ -204,6 +204,7 @@ static void power_spectrum(const tvf_state *states, int channels, int size, int 
 
 void tvf_init(tvf_state *state) { tvf_init_at(state, TVF_SAMPLE_RATE); }
 
+#if TVF_EARS == 1
 static void process_mono(tvf_state *state, const float *in, float *out, int count, float alpha)
 {
     if (out != in) memmove(out, in, (size_t)count * sizeof *out);
@@ -220,3 +221,4 @@ void tvf_finish(tvf_state *state, const float *in, float *out, int count, float 
     process_mono(state, in, out, at_most_a_frame(state, count), alpha);
     restart(state);
 }
+#endif

@@ -7,7 +7,8 @@
 extern "C" {
 #endif
 
-/* What was exported. TVF_LIVE says whether the model steers from past frames alone. */
+/* What was exported. TVF_LIVE says whether the model steers from past frames alone. TVF_EARS is 2 if it needs
+ * a left and a right channel, and otherwise 1. */
 $sizes#define TVF_ANY_RATE (TVF_LOWEST_RATE < TVF_HIGHEST_RATE)
 
 $state
@@ -18,6 +19,7 @@ void tvf_init(tvf_state *state);
  * Returns 0 if `hz` lies outside TVF_LOWEST_RATE to TVF_HIGHEST_RATE. */
 int tvf_init_at(tvf_state *state, long hz);
 
+#if TVF_EARS == 1
 /* Denoise TVF_FRAME samples, with full scale at 1. `out` lines up with `in`, and may be the same buffer.
  * `alpha` runs from 0 (untouched) to 1, and a change glides in over the frame. */
 void tvf_process(tvf_state *state, const float *in, float *out, float alpha);
@@ -25,9 +27,11 @@ void tvf_process(tvf_state *state, const float *in, float *out, float alpha);
 /* Denoise the `count` samples that end a recording, and start again.
  * A count outside 0 to TVF_FRAME is taken as the nearer of the two. */
 void tvf_finish(tvf_state *state, const float *in, float *out, int count, float alpha);
+#endif
 
 /* Denoise `count` samples of each channel in place, all through the same filter. Each channel has a state in
- * `states`, and a buffer in `sound`. Less than a frame ends the recording, unless the model is live. */
+ * `states`, and a buffer in `sound`. Less than a frame ends the recording, unless the model is live.
+ * A model with two ears gives each a filter of its own, and leaves any other number of channels untouched. */
 void tvf_process_linked(tvf_state *states, int channels, float *const *sound, int count, float alpha);
 
 #if TVF_LIVE

@@ -8,19 +8,33 @@
 /* The ring of heard sound has whole frames. A live filter writes one more while the controller reads. */
 static inline int ring_size(const tvf_rate *rate) { return ((rate->fft - 1) / rate->frame + 1 + LIVE) * rate->frame; }
 
-/* The energy of each band in the last complete window of linked channels. A bin at an edge counts in part. */
-static void analyse(tvf_state *states, int channels, float *energy)
+#define CUES (2 * (TVF_EARS - 1))   /* rows of features that compare the ears, which come first */
+#define ROWS (CUES + TVF_FEATURES) /* of features in all, each with a value for every band */
+
+/* The energy of each band. A bin at an edge counts in part. */
+static void sum_bands(const tvf_rate *rate, const float *power, float *energy)
 {
-    const tvf_rate *const rate = rate_of(states);
-    const int ring = ring_size(rate);
-    float power[TVF_FFT / 2 + 1];
-    power_spectrum(states, channels, ring, (SHARED(int, states->frame_start) + ring - rate->fft) % ring, power);
     for (int b = 0; b < BANDS; b++) {
         const int first = (int)rate->edges[b], last = (int)rate->edges[b + 1];
         float sum = ((float)first - rate->edges[b]) * power[first];
         for (int k = first; k < last; k++) sum += power[k];
         energy[b] = sum + (rate->edges[b + 1] - (float)last) * power[last];
     }
+}
+
+/* Where the last complete window begins in the ring. */
+static inline int window_start(tvf_state *state)
+{
+    const int ring = ring_size(rate_of(state));
+    return (SHARED(int, state->frame_start) + ring - rate_of(state)->fft) % ring;
+}
+
+/* The energy of each band in the last complete window of linked channels. */
+static void analyse(tvf_state *states, int channels, float *energy)
+{
+    float power[TVF_FFT / 2 + 1];
+    power_spectrum(states, channels, ring_size(rate_of(states)), window_start(states), power);
+    sum_bands(rate_of(states), power, energy);
 }
 
 /* Take the logarithm of each band's energy, in place. Returns the level of them all. */
@@ -114,17 +128,17 @@ static void band_logits(const float *layer, const float *features, const float *
                         float *logits)
 {
     struct { /* as one object, these can take the FFT's place on the stack */
-        float inputs[IN_LANES(TVF_FEATURES * TVF_NEIGHBOURS + TVF_CONTEXT)], hidden[IN_LANES(TVF_LOCAL_WIDTH)];
+        float inputs[IN_LANES(ROWS * TVF_NEIGHBOURS + TVF_CONTEXT)], hidden[IN_LANES(TVF_LOCAL_WIDTH)];
         float fresh[IN_LANES(3 * TVF_LOCAL_WIDTH)], old[IN_LANES(3 * TVF_LOCAL_WIDTH)], own[IN_LANES(TVF_GROUP)];
     } v;
     for (int lane = 0; lane < TVF_LANES; lane++) {
         const int run = first + lane < RUNS ? first + lane : RUNS - 1;
         float *input = v.inputs + lane;
-        for (const float *row = features; row != features + TVF_FEATURES * BANDS; row += BANDS)
+        for (const float *row = features; row != features + ROWS * BANDS; row += BANDS)
             for (int j = 0; j < NEIGHBOURS; j++, input += TVF_LANES) *input = row[NEARBY[run * NEIGHBOURS + j]];
         for (int j = 0; j < CONTEXT; j++, input += TVF_LANES) *input = advice[run * CONTEXT + j];
     }
-    layer = dense_lanes(layer, v.inputs, TVF_FEATURES * NEIGHBOURS + CONTEXT, v.hidden, LOCAL_WIDTH);
+    layer = dense_lanes(layer, v.inputs, ROWS * NEIGHBOURS + CONTEXT, v.hidden, LOCAL_WIDTH);
     relu(v.hidden, LOCAL_WIDTH * TVF_LANES);
     layer = dense_lanes(layer, v.hidden, LOCAL_WIDTH, v.fresh, 3 * LOCAL_WIDTH);
     layer = dense_lanes(layer, memory, LOCAL_WIDTH, v.old, 3 * LOCAL_WIDTH);
@@ -139,7 +153,7 @@ static void band_logits(const float *layer, const float *features, const float *
 static void steer(tvf_state *state, const float *features)
 {
     float x[PADDED(TVF_WIDTH)], logits[PADDED(TVF_SECTIONS)];
-    const float *layer = dense(LAYERS, features, 2 * BANDS, x, WIDTH);
+    const float *layer = dense(LAYERS, features, (CUES + 2) * BANDS, x, WIDTH);
     relu(x, WIDTH);
     layer = GRU ? gru(layer, x, state->memory) : fwp(layer, x, WIDTH, DECAY, state->memory, x);
     if (LOCAL) {
@@ -154,6 +168,40 @@ static void steer(tvf_state *state, const float *features)
         state->wanted[k] = STRENGTHS[k] * (20 / LN_10) * logf(MIN_GAIN + (1 - MIN_GAIN) * sigmoid(logits[k]));
 }
 
+#if TVF_EARS == 2
+/* The energy of each band in the left ear less the right. */
+static void analyse_difference(tvf_state *ears, float *energy)
+{
+    const int ring = ring_size(rate_of(ears));
+    float difference[sizeof ears->heard / sizeof(float)], power[TVF_FFT / 2 + 1] = {0};
+    for (int t = 0; t < ring; t++) difference[t] = ears[0].heard[t] - ears[1].heard[t];
+    add_power(rate_of(ears), difference, ring, window_start(ears), power);
+    sum_bands(rate_of(ears), power, energy);
+}
+
+/* Set what each ear wants, from its own sound, its likeness to the other ear and its lead over it. */
+static void hear(tvf_state *ears, int channels)
+{
+    float energy[2][TVF_BANDS], apart[TVF_BANDS], features[2][ROWS * TVF_BANDS];
+    for (int c = 0; c < channels; c++) {
+        analyse(ears + c, 1, energy[c]);
+        track(ears + c, energy[c], compress(energy[c]), features[c] + CUES * BANDS);
+    }
+    analyse_difference(ears, apart);
+    compress(apart);
+    for (int b = 0; b < BANDS; b++) {
+        const float lead = energy[0][b] - energy[1][b], root = expf(-0.5f * fabsf(lead)), sum = 1 + root * root;
+        const float shared = 1 - expf(apart[b] - energy[lead < 0][b]) / sum;
+        const float likeness = shared / (2 * root / sum + LIKENESS_MARGIN);
+        features[0][b] = features[1][b] = CUE_SCALE * logf((1 + likeness) / (1 - likeness));
+        features[0][BANDS + b] = CUE_SCALE * within(lead, -MAX_LEAD, MAX_LEAD);
+        features[1][BANDS + b] = -features[0][BANDS + b];
+    }
+    for (int c = 0; c < channels; c++) steer(ears + c, features[c]);
+    for (int c = 0; c < channels; c++)
+        for (int k = 0; k < SECTIONS; k++) ears[c].wanted[k] = fmaxf(ears[c].wanted[k], ears[!c].wanted[k] - SPREAD_DB);
+}
+#else
 /* Set what each channel wants from the last complete window. The first state holds the controller of them all. */
 static void hear(tvf_state *states, int channels)
 {
@@ -164,6 +212,7 @@ static void hear(tvf_state *states, int channels)
     steer(states, features);
     for (int c = 1; c < channels; c++) memcpy(states[c].wanted, states->wanted, sizeof states->wanted);
 }
+#endif
 
 /* One row of the steering matrix, which turns the wanted band gains into the gain of one stage. */
 static inline float steered(const tvf_state *state, int row)

@@ -212,6 +212,7 @@ static void run_live(tvf_state *states, int channels, float *const *sound, int c
 void tvf_process_linked(tvf_state *states, int channels, float *const *sound, int count, float alpha)
 {
     const int start = states->frame_start;
+    if (TVF_EARS == 2 && channels != 2) return;
     count = at_most_a_frame(states, count);
 #if TVF_LIVE
     if (LIVE) {

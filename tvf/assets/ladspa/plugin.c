@@ -3,7 +3,8 @@
  *   $build
  *   ffmpeg -i in.wav -af ladspa=file=./tvf_ladspa.so:plugin=tvf_stereo:controls=c0=0.8:latency=1 out.wav
  *
- * The labels are tvf_mono and tvf_stereo, whose two channels get the same filter.
+ * The labels are tvf_mono and tvf_stereo, whose two channels get the same filter. A model with two ears has
+ * only tvf_stereo.
  * On Debian and Ubuntu, ladspa.h is in the package ladspa-sdk. */
 #include <ladspa.h>
 #include <stdio.h>
@@ -100,7 +101,9 @@ static const LADSPA_PortRangeHint PORT_RANGES[PORT_COUNT(MOST_CHANNELS)] = {
     [LATENCY_PORT] = {BOUNDED | LADSPA_HINT_INTEGER | LADSPA_HINT_DEFAULT_0, 0, TVF_LONGEST_FRAME}};
 
 /* Hosts look for an output with the name "latency", in samples. */
+#if TVF_EARS == 1
 static const char *const MONO_PORTS[] = {"Alpha", "latency", "Input", "Output"};
+#endif
 static const char *const STEREO_PORTS[] = {"Alpha", "latency", "Input L", "Output L", "Input R", "Output R"};
 
 #define DESCRIPTOR(channels, label, name, port_names)                                                             \
@@ -110,7 +113,9 @@ static const char *const STEREO_PORTS[] = {"Alpha", "latency", "Input L", "Outpu
      .instantiate = instantiate, .connect_port = connect_port, .activate = activate, .run = run, .cleanup = free}
 
 static const LADSPA_Descriptor DESCRIPTORS[] = {
+#if TVF_EARS == 1
     DESCRIPTOR(1, "tvf_mono", "Speech denoiser (tvf_mono)", MONO_PORTS),
+#endif
     DESCRIPTOR(2, "tvf_stereo", "Speech denoiser (tvf_stereo)", STEREO_PORTS)};
 
 /* The only name that a host should see. With the rest hidden, it can load two models at once. */
