@@ -7,9 +7,11 @@ from pathlib import Path
 
 import pytest
 
-from tvf.models.architecture import FAMILIES
+from tvf.models.architecture import RECORDS
 
-STREAMING = [name for family in FAMILIES if family.streams for name in family.shipped]
+_FAMILIES = [record.kind for record in RECORDS.values() if record.ears == 1]
+ONE_EAR = [name for family in _FAMILIES for name in family.shipped]
+STREAMING = [name for family in _FAMILIES if family.streams for name in family.shipped]
 ROOT = Path(__file__).parent.parent
 TVF = str(Path(sys.executable).with_name("tvf"))
 

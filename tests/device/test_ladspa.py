@@ -75,7 +75,15 @@ def test_ffmpeg_gives_what_python_does_at_the_sounds_rate(built, noisy, name, ra
 
 
 @needs("ffmpeg")
-@pytest.mark.parametrize("name", ["live", "plus"])
+def test_a_model_with_two_ears_has_no_mono_plugin(built, noisy):
+    folder = built("binaural")
+    assert ffmpeg(folder, stereo(noisy, 48_000), "ladspa=file=./tvf_ladspa.so:plugin=tvf_mono").returncode
+    configuration = (folder / "tvf_pipewire.conf").read_text(encoding="utf-8")
+    assert "label = tvf_stereo" in configuration and "audio.channels = 2" in configuration
+
+
+@needs("ffmpeg")
+@pytest.mark.parametrize("name", ["live", "plus", "binaural"])
 def test_the_guides_ffmpeg_line_takes_the_reported_latency_out(built, noisy, name):
     guide, folder = (ROOT / "docs/plugin.md").read_text(encoding="utf-8"), built(name)
     assert build_line("tvf") in guide

@@ -5,18 +5,18 @@ import pytest
 import soundfile
 import soxr
 from scipy.signal import correlate, lfilter
+from support import ONE_EAR
 
 import tvf
 from tvf.data.sample import sample_pair
 from tvf.evaluation.alignment import UNSURE, Sound, find_delay, line_up
 from tvf.media.reading import read_mono
-from tvf.models.weights import SHIPPED
 
 
 @pytest.mark.parametrize("number", range(6))
 def test_a_denoiser_that_filters_has_neither_delay_nor_drift(number):
     noisy, clean = sample_pair(number)
-    outputs = [tvf.denoise(noisy, 48_000, model=model) for model in SHIPPED]
+    outputs = [tvf.denoise(noisy, 48_000, model=model) for model in ONE_EAR]
     for output in [*outputs, lfilter([0.02], [1, -0.98], noisy)]:
         assert line_up(Sound(clean), Sound(output)).facts == {"delay_ms": 0}
 

@@ -15,15 +15,13 @@ from tvf.report.claims import (
     Band,
     Claim,
     claims,
+    claims_table,
     effect_band,
-    findings,
     gap_band,
-    retrained_table,
 )
-from tvf.report.contents import SOURCE, Prose, conditions_in
-from tvf.report.estimates import FEWEST_NOISES, estimate, noises
+from tvf.report.estimates import estimate
 from tvf.report.file_tables import speakers
-from tvf.study.results import Ablation, StageCost, column_of, published
+from tvf.study.results import FEWEST_NOISES, Ablation, StageCost, column_of, noises, published
 
 TESTS = ("standard", "hard_-5", "hard_0", "hard_5")
 OURS = ("paper", "wide", "narrow", "weight_1000", "weight_200000")
@@ -39,8 +37,8 @@ def copy_scores(folder, test, *, pesq=0, spread=0, **copies):
         write_scores(folder / "scores" / test / f"{name}.csv", rows)
 
 
-def finding(results, key):
-    return next(found for found in findings(results) if found.claim.key == key)
+def verdicts(results):
+    return {claim.key: claim.verdict for claim in claims(results)}
 
 
 def test_the_bands_allow_a_factor_of_two_the_rounding_and_the_papers_own_gap():
@@ -49,37 +47,34 @@ def test_the_bands_allow_a_factor_of_two_the_rounding_and_the_papers_own_gap():
 
 
 @pytest.mark.parametrize(
-    ("ours", "nothing", "agreement", "verdict"),
+    ("ours", "verdict"),
     [
-        (Estimate(2, 1.5, 3), 0, "within", "reproduced"),
-        (Estimate(2, 1.5, 3), 3, "within", "uninformative"),
-        (Estimate(2, 0.5, 3), 0, "unclear", "inconclusive"),
-        (Estimate(5, 4.5, 6), 3, "outside", "not reproduced"),
-        (None, 0, "untested", "not testable"),
+        (Estimate(2, 1.5, 3), "consistent"),
+        (Estimate(2, 0.5, 3), "inconclusive"),
+        (Estimate(0, -1, 0.96), "inconclusive"),  # printed as 1.0, so it touches
+        (Estimate(2, 1.04, 3), "inconclusive"),
+        (Estimate(0, -1, 0.94), "different"),
+        (Estimate(5, 4.5, 6), "different"),
+        (None, "not tested"),
     ],
 )
-def test_a_verdict_is_the_agreement_put_to_its_control(ours, nothing, agreement, verdict):
-    claim = Claim("", "", "", "g", 2, ours, Band(1, 4), nothing)
-    assert (claim.agreement, claim.verdict) == (agreement, verdict)
+def test_one_rule_gives_every_verdict(ours, verdict):
+    assert Claim("", "", "", ".1f", 2, ours, Band(1, 4)).verdict == verdict
 
 
-def test_every_claim_bears_on_a_main_claim():
-    grouped = {key for found in findings(committed()) for key in found.values}
-    assert grouped >= {claim.key for claim in claims(committed())}
+def test_every_tested_claim_has_a_row_and_a_safer_pole_is_no_failure():
+    rows = {row[0]: row for row in claims_table(committed()).rows if len(row) > 1}
+    assert set(rows) == {claim.text for claim in claims(committed()) if claim.band}
+    assert (verdicts(committed())["radius"], verdicts(committed())["stable"]) == ("confirmed", "refuted")
 
 
-def test_doing_nothing_reproduces_no_claim_about_quality(tmp_path):
+def test_doing_nothing_is_not_consistent_with_the_published_gains(tmp_path):
     for test in TESTS:
         folder = shutil.copytree(ROOT / "data/scores" / test, tmp_path / "scores" / test)
         for name in OURS:
             shutil.copy(folder / "unprocessed.csv", folder / f"{name}.csv")
-    results = made_up(tmp_path)
-    assert {claim.verdict for claim in claims(results) if claim.band} == {"not reproduced", "uninformative"}
-    assert {found.helps for found in findings(results)} == {"No", "Does not apply"}
-    remarks = [
-        remark for remark in conditions_in(SOURCE.read_text(encoding="utf-8")) if "quality = Yes" in remark
-    ]
-    assert remarks and not any(map(Prose(results).holds, remarks))
+    found = verdicts(made_up(tmp_path))
+    assert {found[key] for key in ("haspi", "hasqi", "pesq", "si_sdr", "alpha_haspi")} == {"different"}
 
 
 def test_the_published_scores_reproduce_every_claim_that_can_be_tested(tmp_path):
@@ -100,27 +95,28 @@ def test_the_published_scores_reproduce_every_claim_that_can_be_tested(tmp_path)
             tmp_path / "scores" / test / f"{system}.csv", {file: Row("", table[file]) for file in table}
         )
     results = made_up(tmp_path)
-    keys = ("quality", "hearing", "lead", "alpha", "weight")
-    assert {finding(results, key).replicates for key in keys} == {"Yes"}
     measured = [claim for claim in claims(results) if claim.band and not claim.exact]
-    assert {claim.agreement for claim in measured} == {"within"}
-    reproduced = {claim.key for claim in measured if claim.verdict == "reproduced"}
-    assert reproduced >= {"haspi", "hasqi", "pesq", "si_sdr", "alpha_haspi", "weight_haspi"}
+    assert len(measured) > 20 and {claim.verdict for claim in measured} == {"consistent"}
 
 
 def test_scores_far_from_the_published_ones_do_not_replicate(tmp_path):
     copy_scores(tmp_path, "standard", pesq=-0.3, paper="paper")
-    quality = finding(made_up(tmp_path), "quality")
-    assert (quality.replicates, quality.agreements["outside"]) == ("Partly", 1)
+    row = next(row for row in claims_table(made_up(tmp_path)).rows if "PESQ: replica" in "".join(row))
+    assert "different, on other data" in row
 
 
 @pytest.mark.parametrize(
     ("lead", "spread", "size", "word"),
     [
-        (0.05, 0, 800_000, "Yes"),
-        (0.2, 0, 800_000, "No"),
-        (0.05, 0, 50_000, "Not tested"),
-        (0.03, 2, 800_000, "Unclear"),  # although the lead over doing nothing is within the tolerance too
+        (0.05, 0, 800_000, "consistent"),
+        (0.2, 0, 800_000, "different"),
+        (0.05, 0, 50_000, "not tested"),
+        (
+            0.03,
+            2,
+            800_000,
+            "inconclusive",
+        ),  # although the lead over doing nothing is within the tolerance too
     ],
 )
 def test_the_fwp_claim_needs_a_gru_ten_times_the_size_that_leads_by_little(
@@ -128,17 +124,14 @@ def test_the_fwp_claim_needs_a_gru_ten_times_the_size_that_leads_by_little(
 ):
     copy_scores(tmp_path, "standard", pesq=lead, spread=spread, gru_256="paper")
     variants = {"gru_256": Ablation("cell gru", {"controller": StageCost(size, 1.0)})}
-    assert finding(made_up(tmp_path, variants=variants), "fwp").replicates == word
+    assert verdicts(made_up(tmp_path, variants=variants))["fwp"] == word
 
 
-def test_a_retrained_baseline_decides_the_ten_claims_about_it(tmp_path):
+def test_no_claim_is_judged_against_the_retrained_baseline(tmp_path):
     for test in TESTS:
         copy_scores(tmp_path, test, pesq=-1.0, deepfilternet3_retrained="deepfilternet3")
         shutil.copy(ROOT / "data/scores" / test / "deepfilternet3.csv", tmp_path / "scores" / test)
-    results = made_up(tmp_path, retrained=committed().record.retrained)
-    assert len(retrained_table(results).rows) == 10
-    assert finding(results, "lead").agreements["outside"] == 3
-    assert finding(made_up(tmp_path), "lead").agreements["within"] == 3
+    assert verdicts(made_up(tmp_path, retrained=committed().record.retrained))["lead_hard_0"] == "consistent"
 
 
 def test_seeds_move_the_mean_and_widen_the_interval(tmp_path):
@@ -200,7 +193,7 @@ def test_a_reading_is_not_blamed_for_the_choice_of_its_files(tmp_path):
     ("test", "count"), [("everyday", 12), ("everyday_low", 12), ("dev", 9), ("typing", 13)]
 )
 def test_a_set_of_mixtures_takes_its_noises_as_units(test, count):
-    assert len(set(noises(committed(), test))) == count
+    assert len(set(noises(test, committed().files(test)))) == count
 
 
 @pytest.mark.parametrize(("count", "by_noise"), [(FEWEST_NOISES, True), (FEWEST_NOISES - 1, False)])

@@ -13,6 +13,7 @@ from report_support import committed
 from support import ROOT, needs, run
 
 from tvf.errors import TvfError
+from tvf.evaluation.scores import Estimate
 from tvf.report.contents import SOURCE, Prose, conditions_in
 from tvf.report.table import Table
 
@@ -93,6 +94,11 @@ def test_a_cell_is_escaped_for_latex_and_a_lagging_mark_is_explained():
     table = Table("Scores.", ["", ""], [["a_b", "1.5‡ (2.0)"]])
     assert r"a\_b & 1.5$^\ddagger$ {\scriptsize (2.0)} \\" in table.to_latex("toy")
     assert table.caption.startswith("Scores. ‡ This model's gain lags")
+
+
+def test_a_number_that_rounds_to_zero_has_no_sign():
+    assert Estimate(-0.004, -0.02, 0.001).text("+.2f") == "0.00 [−0.02, 0.00]"
+    assert not re.search(r"[−+]0\.0+\b", (ROOT / "paper/tables/README.md").read_text(encoding="utf-8"))
 
 
 def test_every_result_names_the_commit_that_made_it():

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from report_support import committed
-from support import ROOT
+from support import ONE_EAR, ROOT
 
 from tvf import denoise, load_model
 from tvf.data.sample import sample_pair
@@ -22,7 +22,7 @@ def test_the_shipped_weights_are_those_of_the_settings_and_the_record(model):
     training = read_weights(model).training
     assert training["finished"] and training["key"] == record.training[model].key
     assert stored_recipe(training["recipe"]) in [profile.recipes[name] for name in (model, *profile.rivals)]
-    assert costs(load_model(model)) == record.costs[model]
+    assert costs(load_model(model)) == record.all_costs[model]
 
 
 def test_paper_is_the_recipe_that_validation_prefers():
@@ -62,7 +62,7 @@ def test_a_shipped_model_improves_the_sample_when_scored_afresh(model, pesq, si_
         assert np.mean([score(clean, output) - score(clean, noisy) for noisy, clean, output in clips]) > least
 
 
-@pytest.mark.parametrize("model", SHIPPED)
+@pytest.mark.parametrize("model", ONE_EAR)
 def test_the_committed_scores_are_those_of_the_shipped_weights(real_pairs, model):
     for noisy, clean in real_pairs[::17]:
         output = denoise(read_mono(noisy), 48_000, model=model)

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 import soundfile
 import soxr
+from support import ONE_EAR
 
 import tvf
-from tvf.models.weights import SHIPPED
 
-shipped = pytest.mark.parametrize("name", SHIPPED)
+shipped = pytest.mark.parametrize("name", ONE_EAR)
 
 
 def level_db(x):

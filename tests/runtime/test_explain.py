@@ -5,12 +5,13 @@ import soundfile
 import soxr
 import torch
 from matplotlib.image import imread
+from support import ONE_EAR
 
 import tvf
 from tvf.filters.rbj import equaliser
 from tvf.models.architecture import Architecture
 from tvf.models.loading import build_model, weights_of
-from tvf.models.weights import SHIPPED, weights_path
+from tvf.models.weights import weights_path
 from tvf.runtime import explain
 from tvf.runtime.action import action_of, spectrogram_db
 
@@ -226,7 +227,7 @@ def show(browser_page, noisy, tmp_path):
 def test_the_page_draws_the_curve_of_every_model(show, noisy, tmp_path):
     odd = Architecture("plus", sections=17, spacing="log", strengths=[k / 16 for k in range(17)])
     weights_of(build_model(odd), {}).save(tmp_path / "odd")
-    for name in (tmp_path / "odd", *SHIPPED):
+    for name in (tmp_path / "odd", *ONE_EAR):
         page = show(name)
         shown = page.evaluate("data.axis.map((_, p) => effective(100 * points + p, 0.75))")
         np.testing.assert_allclose(shown, action_of(noisy[:72_000], 0.75, name).curve_db()[100], atol=0.01)

@@ -121,8 +121,8 @@ def test_validation_chooses_the_recipe_and_the_other_is_a_row(study, profile, tm
     assert results.record.chosen == chosen
     tables = all_tables(results)
     rows = {row[0]: row[1:4] for row in filter(None, tables["standard"].rows)}
-    assert [text.split()[0] for text in rows["TVF (paper)"]] != rows[f"TVF (paper), {other} recipe"]
-    assert f"TVF (paper), {chosen} recipe" not in rows
+    assert [text.split()[0] for text in rows["Our replica"]] != rows[f"Our replica, {other} recipe"]
+    assert f"Our replica, {chosen} recipe" not in rows
     assert results.scores("standard", "paper", "pesq").equals(results.scores("standard", chosen, "pesq"))
     assert {"everyday", "seeds", "recipes", "calibrated"} <= tables.keys()
     assert "files and 2 seeds" in tables["claims"].caption
@@ -231,9 +231,9 @@ def test_the_file_tables_compare_the_models_on_typing_and_at_half_strength(study
     results = Results(study / "data")
     tables = all_tables(results)
     rows = {row[0]: row for row in tables["validation"].rows}
-    assert [rows[name][2] for name in ("TVF (paper)", "TVF (ahead, not causal)")] == ["yes", "no"]
+    assert [rows[name][2] for name in ("Our replica", "Our ahead (looks ahead)")] == ["yes", "no"]
     assert results.scores("typing", "ahead", "si_sdr").count() == 1
-    assert [row[0] for row in tables["strengths"].rows][1:3] == ["TVF (paper)", "TVF (paper), alpha 0.5"]
+    assert [row[0] for row in tables["strengths"].rows][1:3] == ["Our replica", "Our replica, alpha 0.5"]
     none, half, full = (
         results.scores("everyday", n, "si_sdr").item() for n in ("unprocessed", "paper_half", "paper")
     )
@@ -368,7 +368,7 @@ def test_the_paper_profile_on_a_miniature_valentini(tmp_path, monkeypatch):
     score_and_record(Experiments(profile, tmp_path))
     results = Results(tmp_path / "data")
     rows = {row[0]: row[1:] for row in paper_tables.hard(results).rows}
-    assert rows["retrained"] == rows["Unprocessed"] != rows["TVF (paper)"]
+    assert rows["retrained"] == rows["Unprocessed"] != rows["Our replica"]
     assert results.record.training["wide"].corpus.endswith("valentini-train, dns")
 
     retrained = replace(profile, recipes={"paper": replace(small, seed=1)})

@@ -12,15 +12,14 @@ from tvf.files import write_text
 
 commands = typer.Typer()
 Folder = Annotated[Path, Argument(help="The folder to write to.")]
-Exported = Annotated[
-    str, Option(metavar="NAME|PATH", help=f"The model: {', '.join(EXPORTED)}, or a weights file.")
-]
+InC = Annotated[str, Option(metavar="NAME|PATH", help=f"{', '.join(EXPORTED)}, binaural, or a weights file.")]
+InPage = Annotated[str, Option(metavar="NAME|PATH", help=f"{', '.join(EXPORTED)}, or a weights file.")]
 
 
 @commands.command()
 def export_c(
     folder: Folder = Path("tvf-c"),
-    model: Exported = EXPORTED[0],
+    model: InC = EXPORTED[0],
     rate: Annotated[int, Option(metavar="HZ", help="The sample rate: 8000 to 192000.")] = 48_000,
     single: Annotated[
         bool, Option("--float", help="Keep doubles out of paper's filters. The other models never use them.")
@@ -46,7 +45,7 @@ def export_c(
 
 @commands.command()
 def export_web(
-    folder: Folder = Path("tvf-web"), model: Exported = EXPORTED[0], overwrite: Overwrite = False
+    folder: Folder = Path("tvf-web"), model: InPage = EXPORTED[0], overwrite: Overwrite = False
 ) -> None:
     """Write a page that denoises a microphone or a file, live in a browser."""
     from tvf.device.web import live_page

@@ -291,6 +291,7 @@ class Binaural(Plus):
         engine="tvf.runtime.plus:PlusEngine",
         pytorch_only=("mask", "live"),
         streams=True,
+        shipped=("binaural",),
     )
     ears = 2
     cues = 2

@@ -41,13 +41,13 @@ def load_model(model: ModelName = DEFAULT_MODEL, into: nn.Module | None = None) 
     """Load trained weights as a PyTorch module. Nothing is unpickled.
 
     Args:
-        model: The name of a shipped model ("plus", "live", "studio" or "paper"), or the path of a weights file.
+        model: The name of a shipped model, such as "plus", or the path of a weights file.
         into: A module to fill with the weights. It is needed for weights that `tvf.train` wrote from a
             class of your own, and must be built as that model was.
 
     Returns:
         The module, in evaluation mode. Ours map noisy audio (batch, samples) at 48 kHz to denoised audio of
-        the same shape, with no delay.
+        the same shape, with no delay. "binaural" takes (batch, 2, samples).
 
     Raises:
         TvfError: If the file is missing or damaged, or does not fit the module.

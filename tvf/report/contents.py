@@ -34,7 +34,7 @@ from tvf.project import PROJECT
 from tvf.report import claims, figures, file_tables, paper_tables
 from tvf.report.ablation import ablation_table
 from tvf.report.ears import LISTENERS, ears_table
-from tvf.report.estimates import FEWEST_NOISES, estimate, noises
+from tvf.report.estimates import estimate
 from tvf.report.stages import lineage, stages_table
 from tvf.report.table import (
     ABSENT,
@@ -48,7 +48,7 @@ from tvf.report.table import (
     speech_text,
     total_cost,
 )
-from tvf.study.results import BELLS, PUBLISHED, RUMBLE_HZ, Results, decimals, published
+from tvf.study.results import BELLS, PUBLISHED, RUMBLE_HZ, Results, decimals, noises, published
 
 SOURCE = PROJECT / "paper" / "report.tex"
 
@@ -173,7 +173,6 @@ def _study_facts(results: Results) -> Facts:
         "small_subset": len(record.small_subset),
         "everyday_files": len(results.files("everyday")),
         "ear_scenes": len(results.files("ears")),
-        "noises/fewest": FEWEST_NOISES,
         "transcribed": file_tables.transcribed(results),
         "resamples": RESAMPLES,
         "speech_hours": _rounded(run.speech_s / 3600, ".1f"),
@@ -193,7 +192,7 @@ def _study_facts(results: Results) -> Facts:
     for test, spectra in record.spectra.items():
         facts[f"rumble/{test}"] = _rounded(100 * spectra.rumble, ".0f")
     for test in record.items:
-        if (units := noises(results, test)) is not None:
+        if (units := noises(test, results.files(test))) is not None:
             facts[f"noises/{test}"] = units.nunique()
     if record.retrained:
         facts["hours/retrained"] = _rounded(record.retrained.cpu_seconds / 3600, ".1f")

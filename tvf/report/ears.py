@@ -1,6 +1,6 @@
 """The table of the test with two ears."""
 
-from tvf.data.scenes import SCENES
+from tvf.data.scene_tests import SCENES
 from tvf.report.estimates import estimate
 from tvf.report.table import Table, caption, change_text, score_text
 from tvf.study.results import Results

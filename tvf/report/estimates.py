@@ -1,8 +1,5 @@
 """A mean or a difference, with an interval that covers the choice of test sounds and the luck of training.
 
-Mixtures that share a noise are not independent, so a set of mixtures is resampled by its noises (or keyboards)
-if it has enough. In the everyday test they are scarcer than speakers. Any other test is resampled by its files.
-
 Further seeds are scored on a part of the files. There we find how far each lies from the first seed, and move
 the first seed's mean by the average. Resampling three seeds would understate their spread, so the error of
 that average is drawn from Student's t. A variant of the paper's model that was trained once, or a rival recipe
@@ -12,21 +9,9 @@ that validation chose in its place, is given the spread of a single run of the m
 from functools import lru_cache
 
 import numpy as np
-import pandas as pd
 
 from tvf.evaluation.scores import RESAMPLES, Estimate, interval
-from tvf.study.results import Results
-
-MIXTURES = ("everyday", "dev", "typing", "tone")  # how the names of those sets begin
-FEWEST_NOISES = 8
-
-
-def noises(results: Results, test: str) -> pd.Series | None:
-    """The noise of each mixture, from a name such as `007_cafe_+5`. None if the test's unit is the file."""
-    if not test.startswith(MIXTURES):
-        return None
-    found = pd.Series({name: name.partition("_")[2].rpartition("_")[0] for name in results.files(test)})
-    return found if found.nunique() >= FEWEST_NOISES else None
+from tvf.study.results import Results, noises
 
 
 def _seed_effect(
@@ -58,4 +43,4 @@ def estimate(results: Results, test: str, metric: str, first: str, second: str =
         values = values - results.scores(test, second, metric)
         offset = offset - other_offset
         luck = luck - other_luck
-    return interval(values, offset, luck, noises(results, test)) if values.count() else None
+    return interval(values, offset, luck, noises(test, results.files(test))) if values.count() else None

@@ -7,8 +7,7 @@ import jinja2
 
 from tvf.evaluation.scores import METRICS, Estimate, metrics_on, number
 from tvf.project import ASSETS
-from tvf.report.estimates import noises
-from tvf.study.results import Results, Training, decimals, published, share
+from tvf.study.results import Results, Training, decimals, noises, published, share
 
 HARD = {"hard_-5": "−5 dB", "hard_0": "0 dB", "hard_5": "5 dB"}
 HEADS = {metric.name: metric.heading for metric in METRICS if metric.tolerance}  # those that the paper gives

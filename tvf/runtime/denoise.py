@@ -99,7 +99,7 @@ def denoise(
         sample_rate: The rate of `audio` in Hz, from 8,000 to 192,000.
         alpha: How much to denoise, from 0 (the samples are returned as they came) to 1.
         model: `"studio"` (the cleanest), `"plus"` or `"live"` (which are faster, and can also stream),
-            `"paper"`, or the path of a weights file.
+            `"binaural"` (for a left and a right ear), `"paper"`, or the path of a weights file.
         link: Give all channels the same filter, which keeps the differences in level and time between
             them. Pass `False` for tracks that hear different scenes, to denoise each on its own.
         limit_db: The deepest cut allowed at any frequency, in dB from 0 up, or `None` for no limit.

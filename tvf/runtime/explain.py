@@ -188,6 +188,8 @@ def explain(
         title += f" from {start_s:g} to {actions[0].times_s[0] + len(actions[0].noisy) / rate:.1f} s"
     if limit_db is not None:
         title += f", cut by at most {limit_db:g} dB"
+    if engine.architecture.ears == 2:
+        title += ", with the mean of the two ears' gains"
     if is_page and channels > 2:
         title += f", playing the two loudest of {channels} channels"
     if suffix == ".csv":

@@ -49,7 +49,7 @@ class Stream:
 
     Args:
         alpha: How much to denoise, from 0 (not at all) to 1.
-        model: `"plus"`, `"live"` (which has no latency), `"paper"`, or the path of a weights file.
+        model: `"plus"`, `"live"` (which has no latency), `"binaural"` (for two ears), `"paper"`, or a weights file.
         sample_rate: The rate of the blocks in Hz, from 8,000 to 192,000.
         channels: The number of channels in each block, from 1 to 32.
         link: Give all channels the same filter. With `False`, each is denoised on its own.

@@ -21,7 +21,7 @@ from tvf.evaluation.scores import BASELINES, Row, interval
 from tvf.evaluation.scoring import UNPROCESSED, System
 from tvf.models.weights import SHIPPED
 from tvf.runtime.engine import engine_for_files
-from tvf.study.results import decimals
+from tvf.study.results import decimals, noises
 from tvf.study.settings import MIXED_SETS, Material, load_profile
 
 NAMED_TESTS = (*MIXED_SETS, *TESTS, "sample")
@@ -143,8 +143,8 @@ def compare(
     Returns:
         A row for each system, the unprocessed input first. For each metric M, the column M is the mean, `M_diff`
         is the mean difference from `against`, and `M_low` and `M_high` bound the paired 95% interval of that
-        difference. It covers the choice of files, not the seed of training, and is NaN for one file.
-        `files` is their count.
+        difference. It covers the choice of files, or of noises in "dev" and "everyday", but not the seed of
+        training, and is NaN for one file. `files` is their count.
 
     Raises:
         TvfError: If a name is unknown, a corpus or a baseline has not been downloaded, or no file can be scored.
@@ -173,12 +173,17 @@ def compare(
     with TemporaryDirectory() as folder:  # in this process, since their code may not survive being sent
         rows |= scoring.file_scores(yours, items, measures, Path(folder, UNCACHED), jobs=1)
     files = _common_files(rows, items, columns_of(measures))
+    units = noises(str(test), files)
     table = pd.DataFrame(index=pd.Index(names, name="system"))
     for column in columns_of(measures):
-        scores = pd.DataFrame({name: [rows[name][file].values[column] for file in files] for name in names})
+        scores = pd.DataFrame(
+            {name: {file: rows[name][file].values[column] for file in files} for name in names}
+        )
         table[column] = scores.mean()
         ends = [f"{column}_low", f"{column}_high"]
-        table[[f"{column}_diff", *ends]] = [interval(scores[name] - scores[against]) for name in names]
+        table[[f"{column}_diff", *ends]] = [
+            interval(scores[name] - scores[against], units=units) for name in names
+        ]
         if len(files) == 1:
             table[ends] = np.nan
     return table.assign(files=len(files))

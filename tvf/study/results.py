@@ -29,6 +29,8 @@ FORMAT = 1
 PUBLISHED = tomllib.loads((PROJECT / "data" / "published.toml").read_text(encoding="utf-8"))
 THIRDS_HZ = 1000 * 2 ** (np.arange(-15, 10) / 3)  # the bands of the stored spectra, 31 Hz to 8 kHz
 RUMBLE_HZ = 140  # the upper edge of the band at 125 Hz
+MIXTURES = ("everyday", "dev", "typing", "tone")  # how the names of those sets begin
+FEWEST_NOISES = 8
 BELLS = ((20.0, 20.0, 2.0), (20.0, 30.0, 2.0))  # two peaking sections that pump each other: dB, Hz and Q
 LABELS = BASELINES | {
     "clean": "Clean",
@@ -208,6 +210,15 @@ def column_of(metric: str) -> str:
         return metric
     protocol = "calibrated" if detail.endswith("calibrated") else "default"
     return f"{index}_{detail.removesuffix('calibrated').strip('_') or 'moderate'}_{protocol}"
+
+
+def noises(test: str, files: list[str]) -> pd.Series | None:
+    """The noise of each mixture, from a name such as `007_cafe_+5`. None if the test's unit is the file.
+
+    Mixtures that share a noise are not independent, so an interval resamples noises if there are enough.
+    """
+    found = pd.Series({name: name.partition("_")[2].rpartition("_")[0] for name in files})
+    return found if test.startswith(MIXTURES) and found.nunique() >= FEWEST_NOISES else None
 
 
 def share(some: list[str], files: list[str]) -> str:

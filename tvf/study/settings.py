@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
 
-from tvf.data import kept, scenes, testsets
+from tvf.data import kept, scene_tests, testsets
 from tvf.data.corpora import load_pools
 from tvf.data.download import download_all, known_names, location, select
 from tvf.data.testsets import READINGS, TESTS, Item, mixtures, remixed, subset
@@ -239,12 +239,12 @@ class Material(dict[str, list[Item]]):
             return mixtures(profile.dev_speech, profile.dev_noise, profile.dev_clips, seed)
         if name == "ears":
             sources = profile.everyday_speech, profile.everyday_noise, profile.kept_room
-            return scenes.scene_items(*sources, profile.ear_scenes, seed)
+            return scene_tests.scene_items(*sources, profile.ear_scenes, seed)
         if name == "dev_ears":
             sources = profile.dev_speech, profile.dev_noise, Recipe.validation_head
-            return scenes.scene_items(*sources, profile.ear_scenes, seed)
+            return scene_tests.scene_items(*sources, profile.ear_scenes, seed)
         if name == "ears_alone":
-            return scenes.lone_items(
+            return scene_tests.lone_items(
                 profile.everyday_speech, profile.kept_room, profile.ear_scenes // 6, seed
             )
         if name == "typing":

@@ -22,7 +22,7 @@ from tvf.evaluation.scoring import System, Task, score_item
 from tvf.files import key_of, write_text
 from tvf.models.loading import load_model
 from tvf.models.weights import read_weights
-from tvf.project import ASSETS
+from tvf.project import ASSETS, LIBRARIES, LIBRARIES_OF_SCORES, origin
 from tvf.study.collecting import device_costs, stage_costs
 from tvf.study.experiments import Experiments
 from tvf.study.results import read_record
@@ -153,9 +153,12 @@ def verify(profile: Profile, out: Path) -> str:
 
 
 def source_key() -> str:
-    """A digest of the source that decides weights and scores."""
+    """A digest of the source that decides weights and scores, and of the libraries' versions."""
     paths = sorted(path for package in DECISIVE for path in (ASSETS.parent / package).glob("*.py"))
-    return key_of([path.read_text(encoding="utf-8") for path in paths])
+    return key_of(
+        [path.read_text(encoding="utf-8") for path in paths],
+        [*map(origin().get, LIBRARIES + LIBRARIES_OF_SCORES)],
+    )
 
 
 def verify_reused(profile: Profile, out: Path) -> None:
@@ -167,7 +170,9 @@ def verify_reused(profile: Profile, out: Path) -> None:
     if stamp.is_file() and stamp.read_text(encoding="utf-8").strip() == source_key():
         return
     if any((out / name).exists() for name in ("data/models", "data/scores", "build/training")):
-        print("The source has changed since the stored results were made, so they are verified first.")
+        print(
+            "The source or a library has changed since the stored results were made, so they are verified first."
+        )
         faults, _ = _repeat(_AsFound(profile, out))
         _refuse(faults, f". To compute them again, delete their files under {out}, or give a new --out")
     write_text(stamp, source_key() + "\n")
