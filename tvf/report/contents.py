@@ -150,12 +150,10 @@ def _design_facts(results: Results) -> Facts:
         facts[f"sections/{model}"] = shape.paper_sections if shape.family == "paper" else shape.sections
     for name, moves in record.movement.items():
         facts[f"movement/{name}"] = _rounded(moves.mean_db, ".2f")
-        facts[f"movement/{name}/top"] = _rounded(moves.top_db, ".1f")
     for build, measured in record.device.items():
         facts[f"instructions/{build}"] = _rounded(measured.instructions_per_second / 1e6, ",.0f")
     for name, cost in PUBLISHED["cost"].items():
         facts[f"published/macs/{name}"] = _rounded(cost["macs"] / 1e6, ".0f")
-        facts[f"published/parameters/{name}"] = _rounded(cost["parameters"], ",.0f")
     return facts | {f"published/{name}": _rounded(value, "g") for name, value in PUBLISHED["text"].items()}
 
 
@@ -173,7 +171,6 @@ def _study_facts(results: Results) -> Facts:
         "small_subset": len(record.small_subset),
         "everyday_files": len(results.files("everyday")),
         "ear_scenes": len(results.files("ears")),
-        "transcribed": file_tables.transcribed(results),
         "resamples": RESAMPLES,
         "speech_hours": _rounded(run.speech_s / 3600, ".1f"),
         "noise_minutes": _rounded(run.noise_s / 60, ".0f"),
@@ -182,7 +179,6 @@ def _study_facts(results: Results) -> Facts:
         "recipes": len(record.recipes),
         "chosen": record.chosen,
         "seeds": results.seeds,
-        "best_step": run.best_step,
         "time_weight": _rounded(run.recipe.time_weight, ",.0f"),
         "rumble_hz": RUMBLE_HZ,
     }

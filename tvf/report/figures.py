@@ -1,8 +1,7 @@
-"""The report's figures, drawn from stored results. In all of them, a hollow diamond is a published value."""
+"""The report's figures, drawn from stored results."""
 
 import math
 from itertools import cycle, pairwise
-from typing import Any
 
 import matplotlib as mpl
 import numpy as np
@@ -14,12 +13,10 @@ from tvf.models.architecture import CONV_FEATURES
 from tvf.plots import COLOURS, FRAME_S, NOTE, STYLE, log_frequency, loss_figure, three_panels
 from tvf.report.estimates import estimate
 from tvf.report.table import caption, total_cost
-from tvf.study.results import PUBLISHED, RUMBLE_HZ, THIRDS_HZ, Results, Spectra, published
+from tvf.study.results import PUBLISHED, RUMBLE_HZ, THIRDS_HZ, Results, Spectra
 
 BLUE = COLOURS[0]
 RED = COLOURS[1]
-SKY = COLOURS[5]
-PUBLISHED_MARK: dict[str, Any] = {"marker": "D", "color": "k", "fillstyle": "none", "linestyle": ""}
 OFFLINE_MS = 55  # where a model that looks ahead is drawn
 SWEPT = {
     "Clean speech": ("standard", "clean"),
@@ -74,39 +71,6 @@ def instability(results: Results) -> Figure | None:
     return figure
 
 
-def _draw_sweep(axes: Axes, results: Results, settings: dict[str, float], prefix: str, metric: str) -> None:
-    ours = metric.replace("sigmos", results.mos)
-    places = list(settings.values())
-    scores = [results.scores("hard_-5", name, ours) for name in settings]
-    means = [first.mean() for first in scores]
-    axes.plot(places, means, "o-", color=BLUE, label="ours")
-    for seed in zip(*(results.record.seeds.get(name, []) for name in settings)):
-        shifts = [(results.scores("hard_-5", name, ours) - first).mean() for name, first in zip(seed, scores)]
-        axes.plot(places, np.add(means, shifts), ".-", color=SKY, linewidth=0.8, label="other seeds")
-    theirs = {x: y for x in places if (y := published("hard_-5", f"{prefix}_{x:g}", metric))}
-    if ours == metric:  # a stand-in has a scale of its own
-        axes.plot(list(theirs), list(theirs.values()), label="published", **PUBLISHED_MARK)
-    if nothing := estimate(results, "hard_-5", ours, "unprocessed"):
-        axes.axhline(nothing.mean, color=RED, linestyle=":", label="doing nothing")
-
-
-@mpl.rc_context(STYLE)
-def sweeps(results: Results) -> Figure:
-    """The two controls of the paper, against its points."""
-    figure = Figure(figsize=(8.4, 4.2))
-    mos = results.mos.upper()
-    titles = {"sigmos_bak": f"{mos} noise", "sigmos_sig": f"{mos} signal", "haspi": "HASPI"}
-    for (above, below), (metric, title) in zip(figure.subplots(2, 3, sharey="col").T, titles.items()):
-        _draw_sweep(above, results, results.record.alphas, "alpha", metric)
-        _draw_sweep(below, results, results.record.loss_weights, "weight", metric)
-        above.set(xlabel="Alpha", title=title)
-        below.set(xlabel="Weight of the waveform loss", xscale="log")
-    marks = {label: mark for mark, label in zip(*below.get_legend_handles_labels())}
-    figure.legend(marks.values(), marks, loc="outside lower center", ncols=4)
-    figure.suptitle(caption(results, "sweeps"), **NOTE)
-    return figure
-
-
 @mpl.rc_context(STYLE)
 def spectra_figure(spectra: dict[str, Spectra]) -> Figure:
     """Where the speech and the noise of each test lie."""
@@ -144,7 +108,7 @@ def alpha(results: Results) -> Figure:
         dots = axes.scatter(quiet, means, c=list(alphas.values()), cmap="viridis", vmin=0, vmax=1, zorder=2)
         axes.set(xlabel=f"{results.mos.upper()} noise (higher is quieter)", ylabel=label)
     figure.colorbar(dots, ax=panels, label="alpha")
-    figure.suptitle(caption(results, "sweeps"), **NOTE)
+    figure.suptitle(caption(results, "alpha"), **NOTE)
     return figure
 
 
@@ -249,11 +213,6 @@ def showcase(results: Results) -> Figure | None:
     return figure
 
 
-def training(results: Results) -> Figure:
-    """The loss curve of the main model."""
-    return loss_figure(results.record.training["paper"].curve, caption(results, "training"))
-
-
 def retraining(results: Results) -> Figure | None:
     """The loss curve of the retrained DeepFilterNet3, with a point for each epoch."""
     retrained = results.record.retrained
@@ -283,5 +242,5 @@ def curves(results: Results) -> Figure:
 
 
 # A figure's files take the name of its function.
-_OF_MODELS = (architecture, spectrograms, showcase, training, retraining, curves)
-FIGURES = (*_OF_MODELS, benefit, alpha, quality_and_cost, levels, instability, sweeps, noise)
+_OF_MODELS = (architecture, spectrograms, showcase, retraining, curves)
+FIGURES = (*_OF_MODELS, benefit, alpha, quality_and_cost, levels, instability, noise)
