@@ -43,7 +43,7 @@ def test_the_board_equals_python_within_its_budget_and_with_no_double(name, rate
 @on_the_board
 def test_the_counter_counts_instructions(tmp_path, monkeypatch):
     known_loop = {
-        tmp_path / "tvf.h": "#define TVF_FRAME 512\ntypedef int tvf_state;\n"
+        tmp_path / "tvf.h": "#define TVF_FRAME 512\n#define TVF_EARS 1\ntypedef int tvf_state;\n"
         "void tvf_init(int *);\nvoid tvf_process(int *, float *, float *, float);\n",
         tmp_path / "tvf.c": "void tvf_init(int *state) {}\n"
         "void tvf_process(int *state, float *in, float *out, float alpha) {\n"

@@ -170,5 +170,5 @@ def test_the_command_prints_and_writes_the_table(tvf_command, refused, tmp_path)
 
 
 def test_a_function_must_return_one_channel():
-    with pytest.raises(tvf.TvfError, match="must return one channel"):
+    with pytest.raises(tvf.TvfError, match="must return the channels of its input"):
         compared([lambda x: np.stack([x, x])])

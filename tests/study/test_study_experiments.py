@@ -125,7 +125,7 @@ def test_validation_chooses_the_recipe_and_the_other_is_a_row(study, profile, tm
     assert f"Our replica, {chosen} recipe" not in rows
     assert results.scores("standard", "paper", "pesq").equals(results.scores("standard", chosen, "pesq"))
     assert {"everyday", "seeds", "recipes", "calibrated"} <= tables.keys()
-    assert "files and 2 seeds" in tables["claims"].caption
+    assert "over 2 training seeds" in tables["claims"].caption
     assert [row[0] for row in tables["seeds"].rows if "–" not in row[2:]] == ["short", "narrow"]
     assert results.scores("hard_-5", "narrow_seed1", "haspi").count() == 1
 

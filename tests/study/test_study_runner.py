@@ -159,7 +159,7 @@ def test_the_quick_profile_resumes_after_a_kill_and_goes_through_every_stage(
     assert code == 0, error
     assert all(words in said for words in ("verified first", "paper: resumed", "gtcrn is left out", str(out)))
     tables = {path.stem for path in (out / "paper/tables").glob("*.tex")}
-    assert tables >= {"claims", "counts", *(entry.name for entry in TABLES if not entry.needs)}
+    assert tables >= {"claims", *(entry.name for entry in TABLES if not entry.needs)}
     assert len(list((out / "figures").glob("*.png"))) >= 4
     assert (out / "paper/report.pdf").exists() == bool(shutil.which("latexmk"))
     results = Results(out / "data")

@@ -61,8 +61,8 @@ def test_the_subsets_nest_and_each_set_has_its_ratios():
 
 def test_only_the_recipes_that_are_run_need_their_recordings():
     profile = load_profile("open")
-    assert {"vocalset", "impacts"} <= set(profile.sources())
-    plain = replace(profile, models=("paper",), typing_clips=0, kept_clips=0)
+    assert {"vocalset", "impacts", "kemar", "surrey-head"} <= set(profile.sources())
+    plain = replace(profile, models=("paper",), ear_models=(), typing_clips=0, kept_clips=0)
     assert not {"vocalset", "impacts"} & set(plain.sources())
 
 
@@ -95,7 +95,7 @@ def test_the_record_and_the_settings_of_a_release_open_whole(release, tmp_path):
 def test_the_scores_of_every_release_reach_the_tables():
     first, second, third = map(Results, RELEASES)
     assert paper_tables.cell(first, "hard_-5", "paper", "haspi") == "0.629 (0.690)"
-    assert len(all_tables(first)) == 14
+    assert len(all_tables(first)) == 12
     assert second.scores("everyday", "plus", "pesq").count() == 300
     assert third.scores("everyday", "studio", "pesq").count() == 300
 

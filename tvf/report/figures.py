@@ -51,7 +51,7 @@ def levels(results: Results) -> Figure | None:
         )
         unaided.plot(levels_db, means, "o-", label=label, markersize=4)
         aided.plot(65, calibrated, "o", markersize=4)
-    unaided.set(xlabel="Level of the speech (dB SPL)", ylabel="HASPI", title="No hearing aid", ylim=(0, 1.05))
+    unaided.set(xlabel="Level of the speech (dB SPL)", ylabel="HASPI", title="No hearing aid", ylim=(0.3, 1.03))
     aided.set(xticks=[65], title="Calibrated")
     unaided.legend(loc="lower right")
     return figure

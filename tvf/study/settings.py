@@ -245,7 +245,7 @@ class Material(dict[str, list[Item]]):
             return scene_tests.scene_items(*sources, profile.ear_scenes, seed)
         if name == "ears_alone":
             return scene_tests.lone_items(
-                profile.everyday_speech, profile.kept_room, profile.ear_scenes // 6, seed
+                profile.everyday_speech, profile.kept_room, math.ceil(profile.ear_scenes / 6), seed
             )
         if name == "typing":
             return testsets.typing_items(profile.dev_speech, profile.typing_noise, profile.typing_clips, seed)
