@@ -18,6 +18,7 @@ from tvf.evaluation.measures import SI_SDR
 from tvf.evaluation.scores import read_scores, write_scores
 from tvf.evaluation.scoring import UNPROCESSED, score
 from tvf.hearing.audiograms import STANDARD
+from tvf.hearing.protocols import hearing_scores
 from tvf.media.reading import read_mono
 from tvf.models.loading import load_model, weights_of
 from tvf.models.weights import read_weights
@@ -52,6 +53,15 @@ typing_noise = {{folder}}/keys
 models = paper, ahead
 half_strength = paper
 recognisers = toy
+ear_scenes = 1
+ear_models = pair
+kept_room = sample
+levels_db = 65
+[mine.pair]
+{TINY}steps = 4
+family = binaural
+head = sample
+validation_head = sample
 [mine.ahead]
 {TINY}steps = 4
 family = studio
@@ -94,7 +104,7 @@ def study(tmp_path_factory, pair):
         profile = profile_from(folder, SETTINGS.format(folder=folder))
         verification.verify_reused(profile, folder)
         seeded = {name + seed for name in ("short", "narrow", "gru") for seed in ("", "_seed1")}
-        assert dict(train_all(profile, folder)).keys() == {"ahead", "gentle", "toned", *seeded}
+        assert dict(train_all(profile, folder)).keys() == {"ahead", "pair", "gentle", "toned", *seeded}
         experiments = Experiments(profile, folder)
         experiments.choose_paper()
         score_and_record(experiments)
@@ -181,7 +191,7 @@ def test_the_record_says_what_made_each_result(study):
 
 def test_verification_passes_on_what_this_code_made(verify):
     code, said, _ = verify()
-    assert code == 0 and "9 models" in said
+    assert code == 0 and "10 models" in said
 
 
 def test_verification_names_an_altered_loss_and_an_altered_metric(verify, monkeypatch):
@@ -242,6 +252,20 @@ def test_the_file_tables_compare_the_models_on_typing_and_at_half_strength(study
         results.scores("everyday", n, "wer_vs_clean_toy").item() for n in ("unprocessed", "paper")
     )
     assert before != after and tables["strengths"].rows[1][-1].startswith(f"{after:.1f}, ")
+
+
+def test_only_live_models_meet_the_test_with_two_ears(study):
+    rows = all_tables(Results(study / "data"))["ears_in_full"].rows[1:4]
+    assert [row[0] for row in rows] == ["Unprocessed", "Our replica", "Our pair"]
+    assert not {"–"} & {cell for row in rows for cell in (row[1], row[-1])}
+
+
+def test_the_sweep_of_levels_sets_the_level_and_adds_no_hearing_aid(study):
+    clean, noisy = load_tests(str(study / "test"))["standard"][0].read()
+    level = np.sqrt(np.mean(clean**2))
+    [wanted] = hearing_scores(clean / level, [noisy / level], STANDARD["moderate"], "default")
+    stored = Results(study / "data").scores("standard", "unprocessed", "haspi_65spl").item()
+    assert stored == pytest.approx(wanted["haspi"], abs=2e-4)
 
 
 def test_a_score_may_move_by_rounding_and_no_more(tmp_path):
