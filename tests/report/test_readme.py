@@ -17,13 +17,16 @@ CLAIMS = {
     "on under half the arithmetic": "macs/studio > 80; published/macs/ulunas < 40",
     "Where the words matter more than quiet": "everyday/studio_half-studio/haspi_calibrated/low > 0",
     "three hours of open speech": "speech_hours > 2.5; speech_hours < 3.5",
-    "are as published": "replicates/size = Yes; replicates/quality = Yes",
+    "are as published": "verdict/parameters = confirmed; verdict/macs = confirmed; verdict/latency = confirmed",
+    "close to the published ones": "claims/different < 1; verdict/si_sdr = consistent",
+    "hardly tells clean": "standard/clean-unprocessed/haspi/high < 0.01",
     "stay ahead of it": "standard/gtcrn-paper/pesq/low > 0; standard/deepfilternet3-paper/pesq/low > 0",
     "PESQ barely rises": "standard/paper-unprocessed/pesq > 0; standard/paper-unprocessed/pesq < 0.1",
     "falls at a conversational level": "standard/paper-unprocessed/haspi_calibrated/high < 0",
-    "not always stable": "replicates/stable = No",
-    "no gain from a heavier": "hard_-5/weight_200000-weight_1000/haspi/low < 0",
-    "cannot rule out a small one": "hard_-5/weight_200000-weight_1000/haspi/high > 0",
+    "not always stable": "verdict/stable = refuted",
+    "runs are inconclusive": "verdict/weight_haspi = inconclusive; verdict/fwp = inconclusive",
+    "Against another talker": "ears:talker/plus-unprocessed/better_ear_moderate/high < 0",
+    "only `binaural` does": "ears:talker/binaural-unprocessed/better_ear_moderate/low > 0",
     "`plus` and": "everyday_low/plus-unprocessed/haspi_calibrated/low > 0",
     "`studio` raise HASPI": "everyday_low/studio-unprocessed/haspi_calibrated/low > 0",
     "but not in mild": "standard/plus-unprocessed/haspi_calibrated/low < 0",
@@ -47,6 +50,7 @@ def test_the_numbers_are_the_stored_ones(prose):
     assert len(rows) == len(committed().record.costs)
     for model, *numbers in rows:
         assert numbers == [prose.quote(key).text for key in (f"parameters/{model}", f"everyday/{model}/pesq")]
+    assert f"| {prose.quote('parameters/binaural').text} | – |" in README
     for words, system in (("sound scores", "unprocessed"), ("denoiser UL-UNAS", "ulunas")):
         assert f"{words} {prose.quote(f'everyday/{system}/pesq').text}" in README
 

@@ -11,6 +11,7 @@ from tvf.evaluation import metrics
 from tvf.evaluation.cost import costs
 from tvf.media.reading import read_mono
 from tvf.models.weights import SHIPPED, read_weights, tensor_digest
+from tvf.report.estimates import estimate
 from tvf.study.settings import load_profile
 from tvf.training.keys import stored_recipe
 
@@ -60,6 +61,20 @@ def test_a_shipped_model_improves_the_sample_when_scored_afresh(model, pesq, si_
     ]
     for score, least in ((metrics.pesq, pesq), (metrics.si_sdr, si_sdr)):
         assert np.mean([score(clean, output) - score(clean, noisy) for noisy, clean, output in clips]) > least
+
+
+@pytest.mark.parametrize(
+    ("scene", "rival", "least"),
+    [
+        ("babble", "unprocessed", 0.2),
+        ("talker", "unprocessed", 0.05),
+        ("around", "plus", 0),
+        ("aside", "plus", 0),
+    ],
+)
+def test_binaural_reaches_its_gain_in_better_ear_haspi(scene, rival, least):
+    assert estimate(committed(), f"ears:{scene}:+0", "better_ear_moderate", "binaural", rival).mean > least
+    assert committed().scores("ears_alone", "binaural", "level").min() > -3
 
 
 @pytest.mark.parametrize("model", ONE_EAR)

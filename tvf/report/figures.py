@@ -51,9 +51,11 @@ def levels(results: Results) -> Figure | None:
         )
         unaided.plot(levels_db, means, "o-", label=label, markersize=4)
         aided.plot(65, calibrated, "o", markersize=4)
-    unaided.set(xlabel="Level of the speech (dB SPL)", ylabel="HASPI", title="No hearing aid", ylim=(0.3, 1.03))
+    unaided.set(
+        xlabel="Level of the speech (dB SPL)", ylabel="HASPI", title="No hearing aid", ylim=(0.35, 1.03)
+    )
     aided.set(xticks=[65], title="Calibrated")
-    unaided.legend(loc="lower right")
+    unaided.legend(loc="lower left")
     return figure
 
 
@@ -122,7 +124,7 @@ def quality_and_cost(results: Results) -> Figure:
         latency_ms = 0 if shape.live else 1e3 * shape.frame / SAMPLE_RATE
         costs[model] = total_cost(results, model)[1], latency_ms if shape.causal else OFFLINE_MS
     tests = [test for test in ("standard", "everyday") if results.files(test)]
-    figure = Figure(figsize=(6.4, 0.6 + 1.45 * len(tests)))
+    figure = Figure(figsize=(7.4, 0.6 + 1.7 * len(tests)))
     for test, row in zip(tests, figure.subplots(len(tests), 2, sharex="col", sharey="row", squeeze=False)):
         for name, mark in zip(filter(costs.get, record.systems["standard"]), cycle("sD^vo*Xp")):
             pesq = results.scores(test, name, "pesq").mean()
@@ -133,7 +135,7 @@ def quality_and_cost(results: Results) -> Figure:
             axes.axhline(
                 results.scores(test, "unprocessed", "pesq").mean(), color="0.4", ls=":", label="Unprocessed"
             )
-            axes.margins(y=0.12)
+            axes.margins(0.1)
         row[0].set(xscale="log", ylabel=f"PESQ, {test} test")
     row[0].set_xticks([10, 30, 100, 300], ["10", "30", "100", "300"])
     row[1].set_xticks([0, 10, 20, 30, 40, OFFLINE_MS], ["0", "10", "20", "30", "40", "offline"])
