@@ -20,7 +20,7 @@ def ear_cues(ears: Tensor, architecture: Architecture) -> Tensor:
     shared = 1 - (difference - left.logaddexp(right)).exp()
     likeness = 2 * (shared / (1 / (lead / 2).cosh() + LIKENESS_MARGIN)).atanh()
     lead = lead.clamp(-MAX_LEAD, MAX_LEAD)
-    return torch.stack([torch.stack([likeness, side * lead], dim=2) for side in (1, -1)], dim=1)
+    return torch.stack([torch.stack([likeness, sign * lead], dim=2) for sign in (1, -1)], dim=1)
 
 # %% ../../nbs/method/28_two_ears.ipynb #aeb61e1e
 class BinauralModel(PlusModel):

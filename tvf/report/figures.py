@@ -126,9 +126,14 @@ def quality_and_cost(results: Results) -> Figure:
     tests = [test for test in ("standard", "everyday") if results.files(test)]
     figure = Figure(figsize=(7.4, 0.6 + 1.7 * len(tests)))
     for test, row in zip(tests, figure.subplots(len(tests), 2, sharex="col", sharey="row", squeeze=False)):
-        for name, mark in zip(filter(costs.get, record.systems["standard"]), cycle("sD^vo*Xp")):
+        for name, mark in zip(filter(costs.get, record.systems["standard"]), cycle("sD^vo*Xd")):
             pesq = results.scores(test, name, "pesq").mean()
-            look = {"color": RED if name in record.costs else BLUE, "label": results.label(name)}
+            look = {
+                "color": RED if name in record.costs else BLUE,
+                "label": results.label(name),
+                "mfc": "none",
+                "ms": 7,
+            }
             row[0].plot(costs[name][0] / 1e6, pesq, mark, **look)
             row[1].plot(costs[name][1], pesq, mark, **look)
         for axes in row:
