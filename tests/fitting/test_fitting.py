@@ -118,7 +118,7 @@ def test_what_cannot_be_fitted_is_refused_and_nothing_is_written(quick, refused,
     refused("never overwritten", "fit", "mild", mask, "--model", mask)
     refused("no audiogram", "fit", "severe", out)
     for cause, *options in (
-        ("no fixed bands", "--model", "paper"),
+        ("cannot be fitted", "--model", "paper"),
         ("run only in PyTorch", "--model", mask),
         ("did you mean 'quality'", "--prefer", "qualty"),
         ("no such folder", "--noise", tmp_path / "missing"),

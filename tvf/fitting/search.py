@@ -61,7 +61,7 @@ def fit_listener(
         raise TvfError(f"cannot prefer '{prefer}'; {suggestion(prefer, PREFERENCES)}")
     weights = read_weights(model)
     if weights.architecture.family != "plus":
-        raise TvfError(f"'{model}' has no fixed bands to fit; use plus or live")
+        raise TvfError(f"'{model}' cannot be fitted; use plus or live")
     weights.architecture.require_filters()
     if weights.architecture.strengths:
         warnings.warn(f"{model} is already fitted; the new band strengths replace the old ones", stacklevel=2)
