@@ -330,4 +330,4 @@ def test_channels_are_kept_apart_and_files_without_two_are_named(evaluate, pair)
     assert code == 1 and "dead: the processed file is silent in channel 2" in text
     assert rows["dead"].values["si_sdr_left"] == pytest.approx(expected["si_sdr_left"], abs=1e-3)
     for name, count in (("mono", 1), ("three", 3)):
-        assert f"{name}: processed file: --binaural needs 2 channels, and it has {count}" in text
+        assert f"{name}: processed file: two ears need 2 channels, and it has {count}" in text

@@ -33,7 +33,8 @@ def band_levels(name, rate):
     x = np.cos(2 * np.pi * np.outer(np.arange(rate // 4) / rate, tones_hz)).sum(axis=1) / 100
     line = Line(load_engine(name, rate), 1, True, None)
     line.process(x[None], 1.0)
-    return line.states[0].trackers.recent[8:16].mean(axis=0)
+    trackers = line.states[0].trackers
+    return (trackers if name == "studio" else trackers[0]).recent[8:16].mean(axis=0)
 
 
 @pytest.mark.parametrize(

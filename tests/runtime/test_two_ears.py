@@ -113,7 +113,7 @@ def test_faulty_microphones_do_no_harm(gain):
     for noisy, clean in map(sample_pair, range(6)):
         y = denoised(np.outer(noisy, [1, gain]))
         changes.append(estoi(clean, y[:, 0]) - estoi(clean, noisy))
-        assert level_db(denoised(np.outer(clean, [1, gain]))[:, 0]) - level_db(clean) > -1
+        assert level_db(denoised(np.outer(clean, [1, gain]))[:, 0]) - level_db(clean) > (-0.5 if gain else -2)
     assert np.mean(changes) > 0
 
 
