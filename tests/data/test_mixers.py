@@ -118,6 +118,21 @@ def test_music_takes_the_place_of_the_voice_with_little_noise(pools):
     assert not np.allclose(clean, spoken.batch(range(8))[1], atol=0.01)
 
 
+def test_a_voice_takes_over_from_an_intro_or_from_noise_in_its_place(pools, rng):
+    music, voice = np.sin(2 * np.pi * np.outer([6_000, 12_000], np.arange(4 * SAMPLE_RATE)) / SAMPLE_RATE)
+    mixer = EventMixer(pools, 4)
+    kept, noise = np.stack([mixer.intro(music, voice, rng) for _ in range(40)], axis=1)
+    first, last = slice(4_800), slice(-4_800, None)
+    tune, speech = ([kept[:, end] @ sound[end] / 2_400 for end in (first, last)] for sound in (music, voice))
+    opens = speech[1] > 0.99
+    assert 20 < opens.sum() < 40 and np.array_equal(speech[0] > 0.99, ~opens)
+    alone, under = np.where(opens, tune, tune[::-1])
+    played = alone > 0.39
+    assert 15 < played.sum() < 35 and np.abs(alone[~played]).max() < 1e-3
+    assert 0.01 < (under[played] / alone[played]).max() < 0.26
+    assert noise[played].std(axis=1).max() < 0.18 < np.median(noise[~played].std(axis=1))
+
+
 def test_noise_alone_is_turned_down_or_taken_away(pools):
     noisy, clean = EventMixer(pools, 0.5, pause_share=1).batch(range(4))
     assert np.allclose(clean, noisy * 10 ** (-30 / 20)) and noisy.any(axis=1).all()

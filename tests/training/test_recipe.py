@@ -106,7 +106,7 @@ DEFAULTS = {
     "waveform_weight": 0.0, "shortfall_weight": 1.0, "cepstral_weight": 0.0, "singing": "vocalset",
     "singing_share": 0.0, "jump_share": 0.0, "click_share": 0.0, "impacts": "impacts", "impact_share": 0.0,
     "tone_share": 0.0, "echo_share": 0.0, "music": "music", "music_share": 0.0, "pause_share": 0.0,
-    "idle_share": 0.0,
+    "idle_share": 0.0, "intro_share": 0.0,
 }  # fmt: skip
 
 

@@ -7,7 +7,7 @@ knock for speech, and a distant voice for noise.
 The order of the random draws defines the committed weights. An option that is off must draw nothing.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -266,6 +266,7 @@ class EventMixer(RoomMixer):
     echo_share: float = 0.0  # whose talker is across a room
     tunes: Pool | None = None
     music_share: float = 0.0  # that hold music from `tunes` in place of a voice, with little noise
+    intro_share: float = 0.0  # in which a voice takes over from such music
     pause_share: float = 0.0  # that hold only a fan, a hum or a whistle, and no voice
     idle_share: float = 0.0  # that hold any noise alone, and whose target is silence
 
@@ -293,6 +294,21 @@ class EventMixer(RoomMixer):
             return noise
         return noise / rms(noise)
 
+    def intro(self, music: np.ndarray, voice: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
+        """Music that fades out or plays on softly as a voice takes over, and a fan. A quarter are outros."""
+        left_s = (rng.uniform(0.3, 0.85) * self.length - np.arange(self.length, dtype="f")) / SAMPLE_RATE
+        left_s = left_s[::-1] if rng.random() < 0.25 else left_s
+        bed = 10 ** (-rng.uniform(12, 30) / 20) if rng.random() < 0.3 else 0
+        gain = (left_s / log_uniform(rng, 0.02, 1)).clip(bed, 1) * 10 ** (rng.uniform(-8, 6) / 20)
+        voice = voice * ((rng.uniform(-0.2, 0.4) - left_s) / 0.02).clip(0, 1)
+        fan = coloured(rng, self.length)
+        fan *= 10 ** (-rng.uniform(12, 50) / 20) * rms(music) / rms(fan)
+        if rng.random() < 0.4:  # noise in its place, or the model would keep whatever stops as a voice starts
+            return voice, fan + replace(self, impact_share=0.4, click_share=0.3).noise(rng) * gain * rms(
+                music
+            )
+        return voice + music * gain, fan
+
     def example(self, number: int) -> tuple[np.ndarray, np.ndarray]:
         """Noisy and clean audio, each (length,) in float32."""
         rng = np.random.default_rng([self.seed, number, 3])
@@ -304,10 +320,12 @@ class EventMixer(RoomMixer):
         noisy, clean = super().example(number)
         noise = noisy - clean
         rng = np.random.default_rng([self.seed, number, 2])
-        if self.tunes and rng.random() < self.music_share:
+        if self.tunes and (draw := rng.random()) < self.music_share + self.intro_share:
             music = recoloured(respeeded(self.tunes, rng, self.length, 0.6, 1.5), rng, -8, 8)
-            clean = resonant(music, rng, 8) * (rms(clean) / rms(music))
-            noisy = clean + noise * min(1, 10 ** (-rng.uniform(20, 60) / 20) * rms(clean) / rms(noise))
+            music = resonant(music, rng, 8) * (rms(clean) / rms(music))
+            noise *= min(1, 10 ** (-rng.uniform(20, 60) / 20) * rms(music) / rms(noise))
+            clean, more = (music, 0) if draw < self.music_share else self.intro(music, clean, rng)
+            noisy = clean + noise + more
         elif rng.random() < self.echo_share:
             heard, clean = in_a_room(clean, rng)
             noisy = heard + noise

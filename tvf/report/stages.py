@@ -2,9 +2,9 @@
 
 from tvf.report.table import Table, caption
 from tvf.study.results import Results
+from tvf.training.recipe import EVENTS
 
 WEIGHTS = ("shortfall", "envelope", "waveform", "cepstral")
-SHARES = ("singing", "jump", "click", "impact", "tone", "echo", "music", "pause", "idle")
 
 
 def lineage(results: Results, model: str) -> list[str]:
@@ -22,8 +22,8 @@ def stages_table(results: Results) -> Table | None:
         recipe = run.recipe
         row = [name, recipe.start, f"{run.steps:,}", f"{recipe.batch} × {recipe.seconds:g} s"]
         row += [f"{recipe.learning_rate:g}", *(f"{getattr(recipe, f'{each}_weight'):g}" for each in WEIGHTS)]
-        row += [f"{100 * getattr(recipe, f'{each}_share'):.0f}" for each in SHARES]
+        row += [f"{100 * getattr(recipe, f'{each}_share'):.0f}" for each in EVENTS]
         rows.append([*row, f"{run.seconds / 60:.0f}"])
-    header = ["Stage", "From", "Steps", "Batch", "Rate", *WEIGHTS, *SHARES, "Minutes"]
-    groups = [("", 5), ("Weight,", len(WEIGHTS)), ("Examples (%),", len(SHARES)), ("", 1)]
+    header = ["Stage", "From", "Steps", "Batch", "Rate", *WEIGHTS, *EVENTS, "Minutes"]
+    groups = [("", 5), ("Weight,", len(WEIGHTS)), ("Examples (%),", len(EVENTS)), ("", 1)]
     return Table(caption(results, "stages"), header, rows, groups) if rows else None

@@ -34,7 +34,8 @@ WARM_UP_STEPS = 30
 RECORDINGS = {"singing_share": "singing", "impact_share": "impacts", "music_share": "music"}
 _POSITIVE = ("batch", "seconds", "steps", "validate_every", "validation_clips", "learning_rate")
 _PLUS_WEIGHTS = ("envelope_weight", "waveform_weight", "shortfall_weight", "cepstral_weight")
-_SHARES = (*RECORDINGS, "jump_share", "click_share", "tone_share", "echo_share", "pause_share", "idle_share")
+EVENTS = ("singing", "jump", "click", "impact", "tone", "echo", "music", "intro", "pause", "idle")
+_SHARES = [f"{event}_share" for event in EVENTS]
 _CHOICES = {
     "optimiser": ("adam", "muon"),
     "schedule": ("fixed", "plateau", "decay"),
@@ -99,6 +100,7 @@ class Settings:
     echo_share: float = 0.0
     music: str = "music"
     music_share: float = 0.0
+    intro_share: float = 0.0
     pause_share: float = 0.0
     idle_share: float = 0.0
     head: str = "kemar"  # round which the examples of a model with two ears are placed
@@ -217,6 +219,8 @@ def ignored(recipe: Recipe, names: Iterable[str], rename: bool = True) -> list[s
     """A sentence for each of these settings that has no effect on the recipe."""
     shape = recipe.architecture
     idle = {role: f"{share} is 0" for share, role in RECORDINGS.items() if not getattr(recipe, share)}
+    if not recipe.music_share:
+        idle["intro_share"] = idle["music"]
     if recipe.loss == "paper":
         idle |= dict.fromkeys(_PLUS_WEIGHTS, "it belongs to the plus loss")
     else:
