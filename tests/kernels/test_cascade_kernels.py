@@ -1,10 +1,12 @@
 """The inner loops, against SciPy. `tests/filters` holds the gradients to finite differences."""
 
+import numba
 import numpy as np
 import pytest
 from scipy.signal import butter, lfilter, sosfilt
 
 from tvf.kernels import biquad, passes, svf
+from tvf.runtime.plus import by_lane
 
 NOISE = np.random.default_rng(0).normal(size=(9, 600))
 
@@ -34,17 +36,21 @@ def test_skewed_biquads_carry_on_across_calls():
     np.testing.assert_allclose(y, sosfilt(sos, NOISE[0]), atol=1e-4)
 
 
-def test_state_variable_sections_are_bells_in_both_layouts():
-    g, m = np.linspace(0.01, 0.7, svf.LANES), np.linspace(-0.6, 0.9, svf.LANES)
+@pytest.mark.parametrize("lanes", [16, 32])
+def test_state_variable_sections_are_bells_in_both_layouts(lanes):
+    g, m = np.linspace(0.01, 0.7, lanes), np.linspace(-0.6, 0.5, lanes)
     coefficients = np.array([g, 1 / (1 + g * (g + 1)), m], np.float32)
     expected = NOISE[0]
     for tuning, mix in zip(g, m):
         poles = np.array([1 + tuning + tuning**2, 2 * tuning**2 - 2, 1 - tuning + tuning**2])
         expected = lfilter(poles + mix * tuning * np.array([1, 0, -1]), poles, expected)
     y = NOISE[:1].astype(np.float32)
-    batched = passes.forward(y, coefficients.T[None, None].copy(), np.zeros((1, svf.LANES, 2), np.float32))[0]
-    cascade = np.zeros((1, len(svf.ROWS), svf.LANES), np.float32)
-    cascade[0, :3, svf.LANE_OF] = coefficients.T
+    batched = passes.forward(y, coefficients.T[None, None].copy(), np.zeros((1, lanes, 2), np.float32))[0]
+    cascade = np.zeros((1, len(svf.ROWS), lanes), np.float32)
+    cascade[0, [svf.TUNING, svf.SCALE, svf.MIX, svf.PLACE]] = by_lane(
+        np.r_[coefficients, [range(lanes)]], lanes
+    )[:, 0]
+    run = numba.njit(lambda x, cascade: svf.run_skewed(x, cascade, lanes))
     for part in (slice(7), slice(7, 600)):
-        svf.run_skewed(y[0, part], cascade)
+        run(y[0, part], cascade)
     np.testing.assert_allclose([y[0], batched[0]], [expected, expected], atol=1e-4)

@@ -14,14 +14,13 @@ THROUGH, ACROSS = 3, 4  # the places of those two
 TINY = 1e-15  # a state this small is set to zero, before float32 turns subnormal
 
 SKEWED_TINY = 1e-20
-TUNING, SCALE, MIX, S1, S2 = ROWS = range(5)  # of a skewed cascade: chapter 20's g, a and m, and the states
-POSITIONS = np.r_[0:LANES:2, 1:LANES:2].astype(np.float32)[None]  # the section in each lane, for `weave`
-LANE_OF = np.argsort(POSITIONS[0])  # and the lane of each section
+# The rows of a skewed cascade: chapter 20's g, a and m, the states, and each lane's place in the chain.
+TUNING, SCALE, MIX, S1, S2, PLACE = ROWS = range(6)
 
 
 @compiled
-def _coefficients(section: np.ndarray) -> tuple:
-    return load(section, (TUNING,), LANES), load(section, (SCALE,), LANES), load(section, (MIX,), LANES)
+def _coefficients(section: np.ndarray, lanes: int) -> tuple:
+    return load(section, (TUNING,), lanes), load(section, (SCALE,), lanes), load(section, (MIX,), lanes)
 
 
 @compiled
@@ -34,7 +33,7 @@ def run(block: Block, state: np.ndarray, taped: bool, neutral: tuple) -> None:
         active = load(busy, (piece,), LANES)
         for k in range(coefficients.shape[1]):
             section = coefficients[piece, k]
-            g, a, m = _coefficients(section)
+            g, a, m = _coefficients(section, LANES)
             s1, s2 = load(state, (k, 0), LANES), load(state, (k, 1), LANES)
             for t in range(piece * length, (piece + 1) * length):
                 x = load(sound, (t,), LANES)
@@ -63,7 +62,7 @@ def adjoint(block: Block, flow: np.ndarray, carry: np.ndarray, grad: np.ndarray,
         active = load(busy, (piece,), LANES)
         for k in range(coefficients.shape[1] - 1, -1, -1):
             section = coefficients[piece, k]
-            g, a, m = _coefficients(section)
+            g, a, m = _coefficients(section, LANES)
             d1, d2 = load(carry, (k, 0), LANES), load(carry, (k, 1), LANES)
             two = fill(g, 2.0)
             dg = da = dm = d_through = d_across = fill(g, 0.0)
@@ -90,16 +89,16 @@ def adjoint(block: Block, flow: np.ndarray, carry: np.ndarray, grad: np.ndarray,
 
 
 @compiled
-def run_skewed(x: np.ndarray, cascade: np.ndarray) -> None:
-    """Filter x in place, through `cascade` (groups, ROWS, LANES). Both are float32.
+def run_skewed(x: np.ndarray, cascade: np.ndarray, lanes: int) -> None:
+    """Filter x in place, through `cascade` (groups, ROWS, lanes). Both are float32, and `lanes` is a constant.
 
     A step waits for the output of the one before, so the sums put just one multiplication between the two.
     """
-    lane = load(POSITIONS, (0,), LANES)
-    delay = LANES - 1
+    lane = load(cascade, (0, PLACE), lanes)
+    delay = lanes - 1
     for k in range(len(cascade)):
-        g, a, m = _coefficients(cascade[k])
-        s1, s2 = load(cascade, (k, S1), LANES), load(cascade, (k, S2), LANES)
+        g, a, m = _coefficients(cascade[k], lanes)
+        s1, s2 = load(cascade, (k, S1), lanes), load(cascade, (k, S2), lanes)
         direct = fill(g, 1.0) + m * a * g
         half_m = m * fill(g, 0.5)
         twice_a, twice_ag = a + a, (a + a) * g
@@ -123,6 +122,6 @@ def run_skewed(x: np.ndarray, cascade: np.ndarray) -> None:
 def flush_tiny(cascade: np.ndarray) -> None:
     """Zero the states of a skewed cascade that are on their way to turning subnormal."""
     for k in range(len(cascade)):
-        for lane in range(LANES):
+        for lane in range(cascade.shape[2]):
             cascade[k, S1, lane] *= abs(cascade[k, S1, lane]) > SKEWED_TINY
             cascade[k, S2, lane] *= abs(cascade[k, S2, lane]) > SKEWED_TINY

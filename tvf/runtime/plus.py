@@ -12,6 +12,7 @@ from tvf.filters.bands import FRAME, SAMPLE_RATE
 from tvf.filters.graphic import MAX_SECTION_DB, centres_and_q, steering_matrix
 from tvf.kernels import svf
 from tvf.kernels.compiling import call_as, compiled
+from tvf.kernels.svf import LANES
 from tvf.models.architecture import (
     OFFSET_MEMORY,
     RAMP,
@@ -63,7 +64,7 @@ class State(NamedTuple):
     memory: np.ndarray  # (ears, 1, width), of the controller's cell
     memories: np.ndarray  # (ears, runs, width), of the band network
     gains_db: np.ndarray  # (ears, GAIN_ROWS, sections + 1); the broadband gain follows the sections in use
-    cascades: np.ndarray  # (channels, groups, svf.ROWS, svf.LANES)
+    cascades: np.ndarray  # (channels, groups, svf.ROWS, LANES)
 
 
 @compiled
@@ -220,7 +221,7 @@ def _tune(cascades: np.ndarray, gains_db: np.ndarray, share: float, g: np.ndarra
         gain_db = gains_db[START, k] + share * (gains_db[END, k] - gains_db[START, k])
         amplitude = np.float64(math.exp(np.float32(gain_db * (NEPERS / 2))))
         damping = 1 / (q[k] * amplitude)
-        group, lane = k // svf.LANES, svf.LANE_OF[k % svf.LANES]
+        group, lane = k // LANES, k % LANES // 2 + k % 2 * LANES // 2  # as `by_lane` orders them
         for channel in range(len(cascades)):
             cascades[channel, group, svf.SCALE, lane] = 1 / (1 + g[k] * (g[k] + damping))
             cascades[channel, group, svf.MIX, lane] = damping * (amplitude * amplitude - 1)
@@ -265,7 +266,7 @@ def _run(
         if fixed.live:
             _note(centred, t, count, state.history, place, frame)
         for ear in range(ears if place % size == 0 else 0):
-            _tune(state.cascades[ear : len(x) - ears + ear + 1], gains_db[ear], share, fixed.tuning, fixed.q)
+            _tune(state.cascades[ear::ears], gains_db[ear], share, fixed.tuning, fixed.q)
         old_cut, cut = removable * clock.last_alpha, removable * clock.alpha
         for c in range(len(x)):
             old_gain = math.exp(gains_db[c % ears, START, len(fixed.q)] * NEPERS)
@@ -273,7 +274,7 @@ def _run(
             heard, sound, out = x[c][t:], centred[c][t:], y[c][t:]
             for i in range(count):
                 flow[i] = sound[i]
-            svf.run_skewed(flow[:count], state.cascades[c])
+            svf.run_skewed(flow[:count], state.cascades[c], LANES)
             for i in range(count):
                 moved = min(np.int32(place + i + 1) * (1 / glide), 1.0)
                 change = flow[i] * (old_gain + (gain - old_gain) * moved) - np.float32(sound[i])
@@ -285,11 +286,11 @@ def _run(
     return y
 
 
-def by_lane(values: np.ndarray) -> np.ndarray:
-    """(..., sections) to (..., groups, svf.LANES). Spare lanes get zeros, which let the sound through."""
-    padded = np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, -values.shape[-1] % svf.LANES)])
-    groups = padded.reshape(*values.shape[:-1], -1, svf.LANES)
-    return groups.take(svf.POSITIONS[0].astype(int), axis=-1).astype(np.float32, copy=False)
+def by_lane(values: np.ndarray, lanes: int) -> np.ndarray:
+    """(..., sections) to (..., groups, lanes), in the order of `weave`. Spare lanes get zeros, and do nothing."""
+    padded = np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, -values.shape[-1] % lanes)])
+    groups = padded.astype(np.float32).reshape(*values.shape[:-1], -1, lanes)
+    return groups.take([*range(0, lanes, 2), *range(1, lanes, 2)], axis=-1)
 
 
 class GraphicEngine(Engine):
@@ -299,13 +300,12 @@ class GraphicEngine(Engine):
     The frame and the window keep their durations, the bands their edges, and the sections their bandwidths.
     """
 
-    def __init__(self, shape: Architecture, rate: float) -> None:
+    def __init__(self, shape: Architecture, rate: float, lanes: int = LANES) -> None:
         self.architecture = shape
         self.rate = rate
         ratio = rate / SAMPLE_RATE
         self.part = FINE_PART * int(ratio * FRAME / len(RAMP) / FINE_PART + 0.5)  # between moves of the gains
         self.frame = len(RAMP) * self.part
-        self.offset_memory = OFFSET_FRAMES * self.frame
         self.window = math.ceil(ratio * shape.window)
         self.fft_size = 2 ** math.ceil(math.log2(self.window))
         zoom = self.fft_size / (ratio * shape.window)  # bins for each bin at 48 kHz
@@ -322,8 +322,9 @@ class GraphicEngine(Engine):
         self.kinds = [*["peaking"] * len(q), "broadband"]
         self.knobs = np.full((len(KNOBS), len(self.kinds)), np.nan)
         self.knobs[[FREQUENCY, QUALITY], :-1] = freq_hz, q
-        self.at_rest = np.zeros((1, math.ceil(len(q) / svf.LANES), len(svf.ROWS), svf.LANES), np.float32)
-        self.at_rest[0, :, svf.TUNING] = by_lane(self.tuning)
+        self.at_rest = np.zeros((1, math.ceil(len(q) / lanes), len(svf.ROWS), lanes), np.float32)
+        self.at_rest[0, :, svf.TUNING] = by_lane(self.tuning, lanes)
+        self.at_rest[0, :, svf.PLACE] = by_lane(np.arange(lanes), lanes)
 
 
 class PlusEngine(GraphicEngine):

@@ -16,7 +16,7 @@ from tvf.filters.bands import SAMPLE_RATE
 from tvf.filters.graphic import MAX_SECTION_DB
 from tvf.kernels import svf
 from tvf.kernels.compiling import compiled
-from tvf.kernels.simd import aligned, fill, load, store
+from tvf.kernels.simd import aligned, divide, fill, load, store
 from tvf.models.architecture import FEATURES, RAMP, analysis_edges
 from tvf.models.weights import Weights
 from tvf.runtime import controller as nn
@@ -25,7 +25,7 @@ from tvf.runtime.plus import OFFSET, GraphicEngine, by_lane, hold_sections, remo
 
 BLOCK = 160  # frames that are filtered at a time
 RUN_IN = 32  # frames after a block, in which the ringing of the backward pass's start dies away
-LANES = 32  # runs of the band network that go through a layer side by side
+LANES = 32  # sections, or runs of the band network, that are computed side by side
 WAYS = ("", "_reverse")  # the suffixes of a two-way GRU's tensors
 
 
@@ -117,22 +117,22 @@ def _band_sweep(
 
 def _between_frames(values: np.ndarray, steps: int) -> np.ndarray:
     """(1 + frames + 1, n) to (frames * steps, n), on straight lines between the middles of the frames."""
-    lean = ((np.arange(steps, dtype=np.float32) + 0.5) / steps - 0.5)[:, None]
-    slopes = np.diff(values, axis=0)[:, None]
-    moved = np.minimum(lean, 0) * slopes[:-1] + np.maximum(lean, 0) * slopes[1:]
-    return (values[1:-1, None] + moved).reshape(-1, values.shape[1])
+    lean = (np.arange(steps, dtype=np.float32) + 0.5) / steps - 0.5
+    shares = np.stack([(-lean).clip(0), 1 - abs(lean), lean.clip(0)], axis=1)
+    return (shares @ np.stack([values[:-2], values[1:-1], values[2:]], axis=1)).reshape(-1, values.shape[1])
 
 
 @compiled
-def _filter(y: np.ndarray, scale: np.ndarray, mix: np.ndarray, cascade: np.ndarray) -> None:
-    """Filter y (parts, samples) in place, each part through the sections at its own scale and mix."""
+def _filter(y: np.ndarray, amplitudes: np.ndarray, widths: np.ndarray, cascade: np.ndarray) -> None:
+    """Filter y (parts, samples) in place, each part through bells at its own amplitudes. A width is 1 / Q."""
     for part in range(len(y)):
         for k in range(len(cascade)):
-            for lane in range(svf.LANES):
-                cascade[k, svf.SCALE, lane] = scale[part, k, lane]
-                cascade[k, svf.MIX, lane] = mix[part, k, lane]
+            g, amplitude = load(cascade, (k, svf.TUNING), LANES), load(amplitudes, (part, k * LANES), LANES)
+            one, damping = fill(g, 1.0), divide(load(widths, (k,), LANES), amplitude)
+            store(cascade, (k, svf.SCALE), divide(one, one + g * (g + damping)))
+            store(cascade, (k, svf.MIX), damping * (amplitude * amplitude - one))
         svf.flush_tiny(cascade)
-        svf.run_skewed(y[part], cascade)
+        svf.run_skewed(y[part], cascade, LANES)
 
 
 @compiled
@@ -149,7 +149,7 @@ class StudioEngine(GraphicEngine):
 
     def __init__(self, weights: Weights, rate: float = SAMPLE_RATE) -> None:
         shape = weights.architecture
-        super().__init__(shape, rate)
+        super().__init__(shape, rate, LANES)
         self.block = BLOCK * self.frame
         self.ahead = RUN_IN * self.frame
         self.piece = shape.piece or sys.maxsize
@@ -252,13 +252,11 @@ class StudioEngine(GraphicEngine):
         if len(trace):
             trace[:, GAIN] = half_db[1 : 1 + len(trace)]
 
-        half_db, g, q = (each.astype(np.float32) for each in (half_db, self.tuning, self.q))
-        amplitude = np.exp(_between_frames(half_db[:, :-1], len(RAMP)) * np.float32(np.log(10) / 40))
-        damping = 1 / (q * amplitude)
-        scale = by_lane(1 / (1 + g * (g + damping)))
-        mix = by_lane(damping * (amplitude**2 - 1))
-        mirrored = scale[::-1].copy(), mix[::-1].copy()
-        broadband = _between_frames(10 ** (half_db[:, -1:] / 10), self.frame).reshape(-1, self.part)
+        logs = by_lane(half_db[:, :-1] * np.log(10) / 40, LANES).reshape(len(half_db), -1)
+        amplitudes = np.exp(_between_frames(logs, len(RAMP)))
+        widths = by_lane(1 / self.q, LANES)
+        gains = 10 ** (half_db[:, -1:].astype(np.float32) / 10)
+        broadband = _between_frames(gains, self.frame).reshape(-1, self.part)
         end = BLOCK * len(RAMP)
         y = np.empty((len(x), min(x.shape[1], self.block)))
         for c, cascade in enumerate(state.cascades):
@@ -266,9 +264,9 @@ class StudioEngine(GraphicEngine):
             run_in = self._centred(x[c : c + 1, self.block :], state.offsets[c:].copy())
             sound = np.zeros(broadband.shape, np.float32)
             np.concatenate([centred[0], run_in[0]], out=sound.ravel()[: x.shape[1]])
-            _filter(sound[:end], scale, mix, cascade)
-            _filter(sound[end:], scale[end:], mix[end:], cascade.copy())
+            _filter(sound[:end], amplitudes, widths, cascade)
+            _filter(sound[end:], amplitudes[end:], widths, cascade.copy())
             sound = np.flip(sound * broadband).copy()
-            _filter(sound, *mirrored, self.at_rest[0].copy())
+            _filter(sound, amplitudes[::-1].copy(), widths, self.at_rest[0].copy())
             _mix(x[c], centred[0], sound.ravel(), alpha * removable(limit), y[c])
         return y

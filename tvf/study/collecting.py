@@ -28,16 +28,7 @@ from tvf.project import ASSETS, UNRECORDED, Origin
 from tvf.runtime.action import AXIS_HZ, action_of, spectrogram_db
 from tvf.study import results
 from tvf.study.experiments import Experiments, alpha_name
-from tvf.study.results import (
-    BELLS,
-    RUMBLE_HZ,
-    THIRDS_HZ,
-    KeyedDeviceCost,
-    Movement,
-    Poles,
-    Spectra,
-    StageCost,
-)
+from tvf.study.results import THIRDS_HZ, KeyedDeviceCost, Movement, Poles, Spectra, StageCost
 from tvf.study.retraining import Retraining
 from tvf.study.runs import ABLATIONS, ablations, repeats, runs, start_file, weight_name
 from tvf.study.settings import Profile
@@ -69,7 +60,7 @@ def worst_poles(items: list[Item], model: Path, key: str = "") -> Poles:
 
 def ringing() -> dict[str, list[float]]:
     """What follows a click through one peaking section, whose two settings are held or take turns."""
-    knobs = torch.tensor(BELLS, dtype=torch.float64).T
+    knobs = torch.tensor(results.BELLS, dtype=torch.float64).T
     turns = torch.arange(400)[None, :, None] % 2
     click = torch.eye(1, turns.numel() * FRAME, dtype=torch.float64)
     outputs = {
@@ -103,7 +94,7 @@ def spectra(items: list[Item], key: str = "") -> Spectra:
     """The mean spectra of a test's speech and noise, which decide how much an equaliser can do."""
     shares = [[_thirds(clean), _thirds(noisy - clean)] for clean, noisy in (item.read() for item in items)]
     means = np.mean(shares, axis=0)
-    rumble = round(float(means[1, THIRDS_HZ < RUMBLE_HZ].sum()), 3)
+    rumble = round(float(means[1, THIRDS_HZ < results.RUMBLE_HZ].sum()), 3)
     speech_db, noise_db = np.round(10 * np.log10(means + 1e-9), 1).tolist()
     return Spectra(speech_db, noise_db, rumble, len(items), key)
 
