@@ -304,9 +304,8 @@ class EventMixer(RoomMixer):
         fan = coloured(rng, self.length)
         fan *= 10 ** (-rng.uniform(12, 50) / 20) * rms(music) / rms(fan)
         if rng.random() < 0.4:  # noise in its place, or the model would keep whatever stops as a voice starts
-            return voice, fan + replace(self, impact_share=0.4, click_share=0.3).noise(rng) * gain * rms(
-                music
-            )
+            noise = replace(self, impact_share=0.4, click_share=0.3).noise(rng)
+            return voice, fan + noise * gain * rms(music)
         return voice + music * gain, fan
 
     def example(self, number: int) -> tuple[np.ndarray, np.ndarray]:
