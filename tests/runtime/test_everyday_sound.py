@@ -130,6 +130,26 @@ def test_plucked_chords_are_kept(model):
     assert change_db(tvf.denoise(tune, RATE, model=model), tune) > -3
 
 
+def drum_loop():
+    """Four seconds of a kick drum on each beat, and a hi-hat twice as often."""
+    time_s = np.arange(RATE // 2) / RATE
+    kick = np.sin(2 * np.pi * (50 * time_s - 3 * np.exp(-30 * time_s))) * np.exp(-10 * time_s)
+    hat = np.gradient(np.random.default_rng(0).normal(size=len(time_s))) * np.exp(-60 * (time_s % 0.25))
+    return np.tile(kick + 0.3 * hat, 8)
+
+
+@pytest.mark.parametrize("bed", [0, 0.1])
+def test_an_episode_keeps_its_jingle_and_loses_its_fan(model, assets, bed):
+    """The host starts as the jingle ends, which may play on softly beneath. Then there is a pause."""
+    host = np.concatenate([read_mono(path) for path in sorted(assets.glob("data/mini/speech/ML/*"))[:3]])
+    jingle = drum_loop() * rms(host) / rms(drum_loop())
+    heard = np.concatenate([jingle, host + bed * np.resize(jingle, len(host)), np.zeros(3 * RATE)])
+    heard += 0.08 * rms(host) * np.resize(synthesised_noise("fan", 20, seed=2), len(heard))
+    output = tvf.denoise(heard, RATE, model=model)
+    assert change_db(output[: len(jingle)], heard[: len(jingle)]) > -3
+    assert change_db(output[-2 * RATE :], heard[-2 * RATE :]) < -7
+
+
 @pytest.mark.parametrize("mains_hz", [50, 60])
 def test_a_hum_goes_though_nobody_speaks(model, mains_hz):
     time_s = np.arange(3 * RATE) / RATE

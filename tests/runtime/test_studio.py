@@ -102,9 +102,9 @@ def test_the_output_does_not_depend_on_how_the_input_arrives(noisy, short_pieces
 
 def test_pieces_sound_like_the_whole_recording(real_pairs, tmp_path):
     whole = saved(tmp_path / "whole", piece=0)
-    samples = np.concatenate([sample_pair(number % 6)[0] for number in range(12)])
-    for x in (samples, np.concatenate([read_mono(noisy) for noisy, _ in real_pairs[:16]])):
-        assert len(x) > 34 * RATE  # two seams
+    samples = np.concatenate([sample_pair(number % 6)[0] for number in range(24)])
+    for x in (samples, np.concatenate([read_mono(noisy) for noisy, _ in real_pairs[:34]])):
+        assert len(x) > 74 * RATE  # two seams, each with more sound after it than the overlap
         y, expected = (tvf.denoise(x, RATE, model=model) for model in ("studio", whole))
         assert worst_second_db(y, expected) < -30 < worst_second_db(x, expected)
 
