@@ -77,6 +77,23 @@ def test_binaural_reaches_its_gain_in_better_ear_haspi(scene, rival, least):
     assert committed().scores("ears_alone", "binaural", "level").min() > -3
 
 
+@pytest.mark.parametrize(
+    ("model", "mixtures", "typing", "clean", "room_db", "music_db"),
+    [
+        ("studio", 1.89, 2.28, 4.4, -2.1, -3),
+        ("plus", 1.53, 1.5, 4.37, -2.5, -8.5),
+        ("live", 1.47, 1.41, 4.42, -2.9, -11),
+    ],
+)
+def test_a_model_holds_what_it_reached_on_validation_data(model, mixtures, typing, clean, room_db, music_db):
+    """The mean PESQ of three sets, and the change in level of the worst file of two."""
+    results = committed()
+    for test, least in (("dev", mixtures), ("typing", typing), ("dev_clean", clean)):
+        assert results.scores(test, model, "pesq").mean() > least
+    for test, least in (("dev_room", room_db), ("dev_music", music_db)):
+        assert results.scores(test, model, "level").min() > least
+
+
 @pytest.mark.parametrize("model", ONE_EAR)
 def test_the_committed_scores_are_those_of_the_shipped_weights(real_pairs, model):
     for noisy, clean in real_pairs[::17]:
