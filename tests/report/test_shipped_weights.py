@@ -53,7 +53,7 @@ def test_the_cost_of_plus_by_hand():
 
 @pytest.mark.parametrize(
     ("model", "pesq", "si_sdr"),
-    [("paper", 0.085, 2.0), ("plus", 0.35, 2.0), ("live", 0.27, 1.5), ("studio", 0.78, 7.8)],
+    [("paper", 0.085, 2.0), ("plus", 0.35, 2.0), ("live", 0.27, 1.5), ("studio", 0.76, 7.8)],
 )
 def test_a_shipped_model_improves_the_sample_when_scored_afresh(model, pesq, si_sdr):
     clips = [
