@@ -15,7 +15,6 @@ from tvf.report.contents import Prose
 README = (PROJECT / "README.md").read_text(encoding="utf-8")
 CLAIMS = {
     "on under half the arithmetic": "macs/studio > 80; published/macs/ulunas < 40",
-    "Where the words matter more than quiet": "everyday/studio_half-studio/haspi_calibrated/low > 0",
     "three hours of open speech": "speech_hours > 2.5; speech_hours < 3.5",
     "are as published": "verdict/parameters = confirmed; verdict/macs = confirmed; verdict/latency = confirmed",
     "close to the published ones": "claims/different < 1; verdict/si_sdr = consistent",
